@@ -1,0 +1,49 @@
+"""Options and printing that the commands share."""
+
+import json
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import click
+
+json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON object and nothing else.")
+force_option = click.option("--force", is_flag=True, help="Replace outputs that exist.")
+
+
+def print_json(fields: Mapping[str, Any]) -> None:
+    """Print one object of strict JSON, in which a number that is not finite is null."""
+    click.echo(json.dumps(_jsonable(fields), allow_nan=False))
+
+
+def print_fields(fields: Mapping[str, Any], as_json: bool) -> None:
+    """Print a command's result as JSON, or as a line for each field that has a value."""
+    if as_json:
+        print_json(fields)
+        return
+    shown = {name: value for name, value in _jsonable(fields).items() if value not in (None, "", [], {})}
+    width = max(map(len, shown), default=0)
+    for name, value in shown.items():
+        click.echo(f"{name.replace('_', ' '):<{width}}  {_text(value)}")
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, float):
+        return f"{value:.6g}"
+    if isinstance(value, dict):
+        return ", ".join(f"{name}={_text(item)}" for name, item in value.items())
+    if isinstance(value, list):
+        return ", ".join(map(_text, value))
+    return str(value)
+
+
+def _jsonable(value: Any) -> Any:
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(name): _jsonable(item) for name, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_jsonable(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return value

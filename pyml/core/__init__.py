@@ -1,0 +1,1 @@
+"""What every solver shares: result, status, trace, cost counter and errors."""

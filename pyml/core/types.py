@@ -1,0 +1,13 @@
+"""Type aliases used across the package."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+Indices = NDArray[np.intp]
+
+# What a run file can hold: a dict whose values are trees, NumPy arrays of numbers or text, or anything that
+# JSON can hold (a generator's ``bit_generator.state`` is one). Keys contain no slash; lists contain no array.
+Tree = dict[str, Any]

@@ -1,0 +1,36 @@
+"""A callback that keeps a run file current."""
+
+import math
+import time
+
+from pyml.core.errors import check_positive
+from pyml.core.result import Progress, Result
+from pyml.io.files import PathLike, check_output
+from pyml.io.runs import write_run
+
+# Writing takes at most about this share of a run's time, however large its state.
+_WRITE_SHARE = 0.05
+
+
+class Checkpoint:
+    """A solver callback that saves the run to ``path`` at its first report and then every ``every`` seconds.
+
+    Each save replaces the file in one step, so the file always holds a whole checkpoint. Call ``save`` with
+    the final result. An existing file is refused unless ``force`` is set.
+    """
+
+    def __init__(self, path: PathLike, *, every: float = 2.0, force: bool = False) -> None:
+        self._every = check_positive("every", every, allow_zero=True)
+        self._path = check_output(path, force=force)
+        self._due = -math.inf
+
+    def __call__(self, progress: Progress) -> None:
+        start = time.monotonic()
+        if start >= self._due:
+            self.save(progress.snapshot())
+            spent = time.monotonic() - start
+            self._due = start + max(self._every, spent / _WRITE_SHARE) if self._every else start
+
+    def save(self, result: Result) -> None:
+        """Write ``result`` now."""
+        write_run(self._path, result)

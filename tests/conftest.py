@@ -1,0 +1,39 @@
+import os
+from pathlib import Path
+
+import pytest
+from click.testing import CliRunner
+from hypothesis import HealthCheck, settings
+
+from pyml.cli.main import main
+
+settings.register_profile(
+    "quick",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=25,
+    suppress_health_check=[HealthCheck.too_slow],
+)
+settings.load_profile("quick")
+
+
+def skip_unless_ci(reason):
+    if os.environ.get("CI") == "true":
+        pytest.fail(reason)
+    pytest.skip(reason)
+
+
+@pytest.fixture(scope="session")
+def data_dir():
+    """The folder of reference data."""
+    folder = os.environ.get("PYML_DATA")
+    if not folder or not Path(folder).is_dir():
+        skip_unless_ci("PYML_DATA does not name the folder of reference data")
+    return Path(folder).resolve()
+
+
+@pytest.fixture
+def cli():
+    """Run the command line in this process; the result has exit_code, stdout and stderr."""
+    return lambda *args: CliRunner().invoke(main, [str(arg) for arg in args], catch_exceptions=False)
