@@ -22,9 +22,9 @@ def check_choice(what: str, value: object, choices: Collection[str]) -> str:
 def check_count(what: str, value: object, minimum: int = 1) -> int:
     """Return ``value`` as an int if it is a whole number of at least ``minimum``."""
     if isinstance(value, Real) and not isinstance(value, bool):
-        whole = isinstance(value, Integral) or float(value).is_integer()
-        if whole and math.floor(value) >= minimum:
-            return math.floor(value)
+        number = int(value) if isinstance(value, Integral) else float(value)
+        if number >= minimum and number % 1 == 0:
+            return int(number)
     raise InputError(f"{what} must be a whole number of at least {minimum}, not {value!r}")
 
 
