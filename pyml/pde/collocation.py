@@ -1,0 +1,144 @@
+"""A PDE sampled at points, as plain data that either backend can run.
+
+Row ``i`` of a block is the residual ``weights[i] * f(data[:, i], derivatives of u at points[i])``. The
+function ``f`` is a small register program, so a new equation needs no new kernel and never travels as source.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from enum import IntEnum
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pyml.core.types import Array
+
+# The axes to differentiate along, counted from 0: () is u, (1,) is u_y, (0, 0) is u_xx and (0, 1) is u_xy.
+Derivative = tuple[int, ...]
+
+
+class Op(IntEnum):
+    """What an instruction ``(op, a, b, c)`` computes. ``julia/src/program.jl`` has the same numbers.
+
+    The first three read ``constants[a]``, ``data[a]`` and derivative number ``a`` of u. For the others, ``a``,
+    ``b`` and ``c`` name earlier instructions; unused operands are 0. Outside its domain a function gives NaN.
+    """
+
+    CONSTANT = 0
+    DATA = 1
+    U = 2
+    ADD = 3
+    MULTIPLY = 4
+    DIVIDE = 5
+    POWER = 6
+    MIN = 7
+    MAX = 8
+    ATAN2 = 9
+    LESS = 10  # 1 where a < b, else 0
+    SELECT = 11  # b where a is not 0, else c
+    ABS = 12
+    SIGN = 13
+    SQRT = 14
+    EXP = 15
+    LOG = 16
+    SIN = 17
+    COS = 18
+    TAN = 19
+    SINH = 20
+    COSH = 21
+    TANH = 22
+    ASIN = 23
+    ACOS = 24
+    ATAN = 25
+
+
+_FUNCTIONS: dict[int, tuple[int, Callable[..., Array]]] = {
+    Op.ADD: (2, np.add),
+    Op.MULTIPLY: (2, np.multiply),
+    Op.DIVIDE: (2, np.divide),
+    Op.POWER: (2, np.power),
+    Op.MIN: (2, np.minimum),
+    Op.MAX: (2, np.maximum),
+    Op.ATAN2: (2, np.arctan2),
+    Op.LESS: (2, lambda a, b: np.less(a, b).astype(np.float64)),
+    Op.SELECT: (3, lambda a, b, c: np.where(a != 0, b, c)),
+    Op.ABS: (1, np.abs),
+    Op.SIGN: (1, np.sign),
+    Op.SQRT: (1, np.sqrt),
+    Op.EXP: (1, np.exp),
+    Op.LOG: (1, np.log),
+    Op.SIN: (1, np.sin),
+    Op.COS: (1, np.cos),
+    Op.TAN: (1, np.tan),
+    Op.SINH: (1, np.sinh),
+    Op.COSH: (1, np.cosh),
+    Op.TANH: (1, np.tanh),
+    Op.ASIN: (1, np.arcsin),
+    Op.ACOS: (1, np.arccos),
+    Op.ATAN: (1, np.arctan),
+}
+
+
+@dataclass(frozen=True)
+class Program:
+    """A pointwise residual and its partials.
+
+    Attributes:
+        derivatives: The derivatives of u that the residual depends on, each once, of order at most two.
+        code: One row ``(op, a, b, c)`` per instruction. Instruction ``i`` writes register ``i``.
+        constants: The numbers that ``Op.CONSTANT`` reads.
+        outputs: The register of the residual, then that of its partial in each of ``derivatives``.
+    """
+
+    derivatives: tuple[Derivative, ...]
+    code: NDArray[np.int64]
+    constants: Array
+    outputs: tuple[int, ...]
+
+    def run(self, data: Array, u: Array) -> Array:
+        """The outputs, shape (outputs, points), from ``data`` (columns, points) and ``u`` (derivatives, points)."""
+        sources = (self.constants, data, u)
+        registers: list[Array] = []
+        with np.errstate(all="ignore"):
+            for op, *operands in self.code.tolist():
+                if op <= Op.U:
+                    registers.append(sources[op][operands[0]])
+                else:
+                    arity, function = _FUNCTIONS[op]
+                    registers.append(function(*(registers[i] for i in operands[:arity])))
+        values = np.empty((len(self.outputs), u.shape[1]))
+        for row, register in zip(values, self.outputs, strict=True):
+            row[:] = registers[register]
+        return values
+
+
+@dataclass(frozen=True)
+class Block:
+    """Points that share one equation: the interior, or one part of the boundary.
+
+    Attributes:
+        points: The network's inputs, shape (points, dimension).
+        weights: The factor on each point's residual, shape (points,).
+        data: Coefficients, right-hand sides and normals at the points, shape (columns, points).
+        program: The residual.
+    """
+
+    points: Array
+    weights: Array
+    data: Array
+    program: Program
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    def __getitem__(self, rows: slice) -> "Block":
+        return replace(self, points=self.points[rows], weights=self.weights[rows], data=self.data[:, rows])
+
+
+# The residual vector F is the blocks' rows in order, and the loss is |F|² / 2.
+Collocation = tuple[Block, ...]
+
+
+def count_points(collocation: Collocation) -> int:
+    """The number of residuals."""
+    return sum(map(len, collocation))
