@@ -1,0 +1,279 @@
+"""The loop that every solver on samples shares: stopping, trace, seeds, callback and resuming.
+
+A solver is a subclass of ``Method``. Its fields are its options, and its ``step`` is one outer iteration.
+"""
+
+import copy
+import math
+import secrets
+import time
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from pyml.core.cost import Cost
+from pyml.core.errors import InputError, check_count, check_positive
+from pyml.core.result import Callback, Progress, Result
+from pyml.core.status import Status
+from pyml.core.trace import Trace
+from pyml.core.types import Array, Tree
+
+# A loss this many times the first one has blown up, though it may take long to overflow.
+_BLOW_UP = 1e12
+
+
+class Point(NamedTuple):
+    """Weights, with the loss (NaN if unknown) and the gradient, or an estimate of it, there."""
+
+    x: Array
+    loss: float
+    gradient: Array
+
+
+@dataclass(kw_only=True)
+class Limits:
+    """When a run ends. ``pyml.minimize`` describes each field; None is no limit."""
+
+    tol: float = 1e-9
+    target: float | None = None
+    max_iterations: int | None = None
+    budget: float | None = None
+    max_seconds: float | None = None
+
+    def __post_init__(self) -> None:
+        self.tol = check_positive("tol", self.tol, allow_zero=True)
+        if self.target is not None and not (np.isreal(self.target) and np.isfinite(self.target)):
+            raise InputError(f"target must be a finite number, not {self.target!r}")
+        if self.max_iterations is not None:
+            self.max_iterations = check_count("max_iterations", self.max_iterations, 0)
+        if self.budget is not None:
+            self.budget = check_positive("budget", self.budget)
+        if self.max_seconds is not None:
+            self.max_seconds = check_positive("max_seconds", self.max_seconds)
+
+
+@dataclass(kw_only=True)
+class Run:
+    """A run in progress. Whatever a method keeps here is saved with a snapshot and restored on resuming.
+
+    Attributes:
+        point: The current iterate. Replace it; never write into its arrays.
+        iteration: The number of finished iterations.
+        gap: The latest estimate of ``loss - optimum``. The run has converged once it is at most ``tol``.
+        state: The method's own variables.
+        row: The method's own trace columns for this iteration; they start from ``Method.columns``.
+        info: Figures for ``Result.info``.
+        detail: Words for ``Result.detail``.
+    """
+
+    objective: Any
+    limits: Limits
+    seed: int
+    rng: np.random.Generator
+    cost: Cost
+    point: Point
+    iteration: int = 0
+    gap: float = math.inf
+    first_loss: float = math.nan
+    state: Tree = field(default_factory=dict)
+    row: dict[str, Any] = field(default_factory=dict)
+    info: Tree = field(default_factory=dict)
+    detail: str = ""
+    trace: Trace = field(default_factory=Trace)
+    began: float = field(default_factory=time.perf_counter)
+
+    @property
+    def seconds(self) -> float:
+        """The solver's wall time so far, without its callback's."""
+        return time.perf_counter() - self.began
+
+
+@dataclass(kw_only=True)
+class Method:
+    """One solver. Subclasses are keyword-only dataclasses, whose fields a run file must be able to hold."""
+
+    # The method's own trace columns, each with its value in a row that does not set it.
+    columns: ClassVar[dict[str, Any]] = {}
+    # Fields of ``Limits`` for which the method has defaults of its own.
+    default_limits: ClassVar[Tree] = {}
+
+    def prepare(self, run: Run) -> None:
+        """Check the objective and the options, and fill in defaults. It draws no number from ``run.rng``.
+
+        A resumed run calls this too, with ``run.state`` restored, and skips ``start``.
+        """
+
+    def start(self, run: Run) -> None:
+        """Evaluate the first point, whose weights are ``run.point.x``, and set up ``run.state``."""
+        raise NotImplementedError
+
+    def advance(self, run: Run) -> Status | None:
+        """Do one iteration. To end the run instead, leave the point as it is and return the reason."""
+        raise NotImplementedError
+
+    def estimate_gap(self, run: Run) -> float:
+        """The figure that is held against ``tol`` after each iteration."""
+        return run.gap
+
+    def store(self, run: Run) -> None:
+        """Bring ``run.state`` up to date before a snapshot, if the method keeps live objects elsewhere."""
+
+
+def drive(
+    name: str,
+    method: Method,
+    objective: Any,
+    x0: Array,
+    limits: Limits,
+    *,
+    seed: int | None = None,
+    callback: Callback | None = None,
+    resume: Result | None = None,
+) -> Result:
+    """Run ``method`` from ``x0``, or from where ``resume`` left off, until something ends the run."""
+    run = _fresh(objective, x0, limits, seed) if resume is None else _restored(objective, limits, resume)
+    method.prepare(run)
+
+    def report() -> Status | None:
+        _record(method, run)
+        status = _verdict(run)
+        stop = callback is not None and _notify(callback, name, method, run)
+        return status or (Status.INTERRUPTED if stop else None)
+
+    # Overflow is a verdict here, not a warning.
+    with np.errstate(over="ignore", invalid="ignore"):
+        if resume is None:
+            method.start(run)
+            run.first_loss = run.point.loss
+            status = report()
+        else:
+            status = _verdict(run)
+        while status is None:
+            status = _advance(method, run) or report()
+    return _result(name, method, run, status)
+
+
+def _advance(method: Method, run: Run) -> Status | None:
+    before = run.point
+    if status := method.advance(run):
+        return status
+    x, loss, gradient = run.point
+    tame = math.isnan(run.first_loss) or loss <= _BLOW_UP * (1 + abs(run.first_loss))
+    if not (tame and math.isfinite(x @ x + gradient @ gradient) and not math.isinf(loss)):
+        run.point = before
+        return Status.DIVERGED
+    run.iteration += 1
+    return None
+
+
+def _record(method: Method, run: Run) -> None:
+    run.gap = method.estimate_gap(run)
+    run.trace.append(
+        iteration=run.iteration,
+        loss=run.point.loss,
+        gradient_norm=_norm(run.point.gradient),
+        seconds=run.seconds,
+        effective_gradients=run.cost.effective_gradients,
+        loss_evaluations=run.cost.losses / run.cost.population,
+        **(method.columns | run.row),
+    )
+    run.row = {}
+
+
+def _verdict(run: Run) -> Status | None:
+    limits = run.limits
+    if run.gap <= limits.tol or (limits.target is not None and run.point.loss <= limits.target):
+        return Status.CONVERGED
+    if limits.max_iterations is not None and run.iteration >= limits.max_iterations:
+        return Status.MAX_ITERATIONS
+    if limits.budget is not None and run.cost.effective_gradients >= limits.budget:
+        return Status.BUDGET
+    if limits.max_seconds is not None and run.seconds >= limits.max_seconds:
+        return Status.TIME_LIMIT
+    return None
+
+
+def _notify(callback: Callback, name: str, method: Method, run: Run) -> bool:
+    paused = time.perf_counter()
+    seconds = run.seconds
+    x = run.point.x.view()
+    x.flags.writeable = False
+
+    def snapshot() -> Result:
+        result = _result(name, method, run, Status.RUNNING)
+        state, info = copy.deepcopy((result.state, result.info))
+        return replace(result, seconds=seconds, state=state, info=info, trace=Trace(run.trace))
+
+    stop = callback(Progress(run.iteration, x, run.point.loss, _norm(run.point.gradient), snapshot))
+    run.began += time.perf_counter() - paused
+    return bool(stop)
+
+
+def _result(name: str, method: Method, run: Run, status: Status) -> Result:
+    method.store(run)
+    return Result(
+        x=run.point.x.copy(),
+        status=status,
+        method=name,
+        loss=run.point.loss,
+        gradient_norm=_norm(run.point.gradient),
+        iterations=run.iteration,
+        seconds=run.seconds,
+        trace=run.trace,
+        cost=replace(run.cost),
+        seed=run.seed,
+        settings=asdict(run.limits) | asdict(method),
+        info=run.info,
+        detail=run.detail,
+        state={
+            "gradient": run.point.gradient,
+            "gap": run.gap,
+            "first_loss": run.first_loss,
+            "rng": run.rng.bit_generator.state,
+            "method": run.state,
+        },
+    )
+
+
+def _fresh(objective: Any, x0: Array, limits: Limits, seed: int | None) -> Run:
+    seed = secrets.randbits(32) if seed is None else check_count("seed", seed, 0)
+    return Run(
+        objective=objective,
+        limits=limits,
+        seed=seed,
+        rng=np.random.default_rng(seed),
+        cost=Cost(population=getattr(objective, "n", 1)),
+        point=Point(x0, math.nan, np.full_like(x0, math.nan)),
+    )
+
+
+def _restored(objective: Any, limits: Limits, saved: Result) -> Run:
+    if "rng" not in saved.state or saved.cost is None:
+        raise InputError("this result holds no state to resume from")
+    if saved.status == Status.DIVERGED:
+        raise InputError("a run that diverged cannot be resumed; start again with a smaller step")
+    run = _fresh(objective, saved.x.copy(), limits, saved.seed)
+    if (saved.cost.population, saved.x.size) != (run.cost.population, objective.dimension):
+        raise InputError(
+            f"the run to resume has {saved.cost.population} samples and {saved.x.size} weights, "
+            f"but this objective has {run.cost.population} and {objective.dimension}"
+        )
+    state = copy.deepcopy(saved.state)
+    run.rng.bit_generator.state = state["rng"]
+    return replace(
+        run,
+        cost=replace(saved.cost),
+        point=Point(run.point.x, saved.loss, state["gradient"]),
+        iteration=saved.iterations,
+        gap=state["gap"],
+        first_loss=state["first_loss"],
+        state=state["method"],
+        info=copy.deepcopy(saved.info),
+        trace=Trace(saved.trace),
+        began=time.perf_counter() - saved.seconds,
+    )
+
+
+def _norm(vector: Array) -> float:
+    return math.sqrt(vector @ vector)

@@ -1,0 +1,136 @@
+"""``minimize``: one entry point for every solver of a finite sum or an expectation."""
+
+from dataclasses import fields
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pyml.core.errors import InputError, check_choice
+from pyml.core.result import Callback, Result
+from pyml.core.types import Array, Tree
+from pyml.finitesum.driver import Limits, Method, drive
+
+# Each method's class, as "module:class" within the package. A module loads when its method is first used.
+METHODS = {
+    "auto": "finitesum.auto:Auto",
+    "mlvr": "finitesum.mlvr:MLVR",
+    "mlvr2": "finitesum.mlvr:MLVR2",
+    "mlvr3": "finitesum.mlvr:MLVR3",
+    "two-level": "finitesum.slides:TwoLevel",
+    "multilevel": "finitesum.slides:Multilevel",
+    "ssn": "finitesum.descent:SubsampledNewton",
+    "gd": "finitesum.descent:GradientDescent",
+    "svrg": "finitesum.variance:SVRG",
+    "sarah": "finitesum.variance:SARAH",
+    "sag": "finitesum.variance:SAG",
+    "saga": "finitesum.variance:SAGA",
+    "sgd": "finitesum.stochastic:SGD",
+    "adam": "finitesum.stochastic:Adam",
+    "adagrad": "finitesum.stochastic:AdaGrad",
+    "sgd-mice": "montecarlo.optimisers:SGDMICE",
+    "adam-mice": "montecarlo.optimisers:AdamMICE",
+    "sgd-a": "montecarlo.optimisers:SGDA",
+    "ideal-sgd-mice": "montecarlo.optimisers:IdealSGDMICE",
+    "mf-svrg": "montecarlo.svrg:MultifidelitySVRG",
+}
+
+_LIMITS = [item.name for item in fields(Limits)]
+_CAPS = {"max_iterations", "budget", "max_seconds"}
+
+
+def minimize(
+    objective: Any,
+    method: str | None = None,
+    *,
+    x0: ArrayLike | None = None,
+    tol: float | None = None,
+    target: float | None = None,
+    max_iterations: int | None = None,
+    budget: float | None = None,
+    max_seconds: float | None = None,
+    seed: int | None = None,
+    callback: Callback | None = None,
+    resume: Result | None = None,
+    **options: Any,
+) -> Result:
+    """Minimise a finite sum or an expectation.
+
+    Args:
+        objective: An objective from ``pyml.objectives``.
+        method: The solver's name. The default is ``mlvr``, or the method of the run to resume.
+        x0: The first weights. The default is the objective's own ``x0`` if it has one, and otherwise zero.
+        tol: Converge once ``loss - optimum`` is at most this, by a bound or an estimate. The default is 1e-9.
+            0 turns the test off.
+        target: Converge once the loss is at most this.
+        max_iterations: Stop after this many outer iterations: cycles, epochs or steps.
+        budget: Stop after the iteration that reaches this many effective gradients: passes over a finite
+            sum, or single gradients of an expectation. Each method has a default, which gives way to any of
+            ``max_iterations``, ``budget`` and ``max_seconds``.
+        max_seconds: Stop after the iteration that reaches this wall time.
+        seed: Fixes every random draw. If none is given, one is drawn and kept in the result.
+        callback: Called with a ``Progress`` after each iteration. Returning True stops the run.
+        resume: A result of the same method on the same objective, to go on from. Its settings stay in force
+            unless given again, and its limits count from the start of the first run.
+        **options: The method's own options.
+
+    Raises:
+        InputError: If the method, an option or the objective is not valid.
+    """
+    name = method or (resume.method if resume else "mlvr")
+    kind = method_class(name)
+    if not hasattr(objective, "dimension"):
+        raise InputError(f"the objective must come from pyml.objectives, not be a {type(objective).__name__}")
+    if resume and resume.method != name:
+        raise InputError(
+            f"the run to resume used {resume.method}, not {name}; pass its weights as x0 instead"
+        )
+    given = dict(zip(_LIMITS, (tol, target, max_iterations, budget, max_seconds), strict=True))
+    settings = _settings(
+        name, {key: value for key, value in given.items() if value is not None} | options, resume
+    )
+    limits = Limits(**{key: settings.pop(key) for key in _LIMITS if key in settings})
+    start = resume.x if resume else _first_weights(objective, x0)
+    return drive(
+        name, kind(**settings), objective, start, limits, seed=seed, callback=callback, resume=resume
+    )
+
+
+def method_class(name: str) -> type[Method]:
+    """The class that implements the method called ``name``."""
+    module, attribute = METHODS[check_choice("method", name, METHODS)].split(":")
+    return getattr(import_module(f"pyml.{module}"), attribute)
+
+
+def option_names(name: str) -> list[str]:
+    """The options of the method called ``name``, followed by the limits that all methods take."""
+    return [*(item.name for item in fields(method_class(name))), *_LIMITS]
+
+
+def _settings(name: str, given: Tree, resume: Result | None) -> Tree:
+    known = option_names(name)
+    for option in given:
+        check_choice(f"{name} option", option, known)
+    if resume:
+        return {key: value for key, value in resume.settings.items() if key in known} | given
+    defaults = method_class(name).default_limits
+    if _CAPS & given.keys():
+        defaults = {key: value for key, value in defaults.items() if key not in _CAPS}
+    return defaults | given
+
+
+def _first_weights(objective: Any, x0: ArrayLike | None) -> Array:
+    if x0 is None:
+        x0 = getattr(objective, "x0", None)
+    if x0 is None:
+        return np.zeros(objective.dimension)
+    try:
+        x = np.array(x0, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError("x0 must be an array of numbers") from None
+    if x.shape != (objective.dimension,):
+        raise InputError(f"x0 has shape {x.shape}, but the objective has {objective.dimension} weights")
+    if not np.isfinite(x).all():
+        raise InputError("x0 holds NaN or infinity")
+    return x
