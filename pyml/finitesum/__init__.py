@@ -1,0 +1,1 @@
+"""Objectives that are means over samples, and their solvers."""

@@ -1,0 +1,1 @@
+"""Logistic regression: the fit itself, and the scikit-learn estimator around it."""
