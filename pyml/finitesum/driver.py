@@ -18,6 +18,7 @@ from pyml.core.result import Callback, Progress, Result
 from pyml.core.status import Status
 from pyml.core.trace import Trace
 from pyml.core.types import Array, Tree
+from pyml.finitesum.objective import FiniteSum
 
 # A loss this many times the first one has blown up, though it may take long to overflow.
 _BLOW_UP = 1e12
@@ -58,6 +59,7 @@ class Run:
     """A run in progress. Whatever a method keeps here is saved with a snapshot and restored on resuming.
 
     Attributes:
+        objective: What to minimise. A finite sum charges ``cost`` by itself.
         point: The current iterate. Replace it; never write into its arrays.
         iteration: The number of finished iterations.
         gap: The latest estimate of ``loss - optimum``. The run has converged once it is at most ``tol``.
@@ -236,14 +238,15 @@ def _result(name: str, method: Method, run: Run, status: Status) -> Result:
     )
 
 
-def _fresh(objective: Any, x0: Array, limits: Limits, seed: int | None) -> Run:
+def _fresh(objective: Any, x0: Array, limits: Limits, seed: int | None, cost: Cost | None = None) -> Run:
     seed = secrets.randbits(32) if seed is None else check_count("seed", seed, 0)
+    cost = cost or Cost(_population(objective))
     return Run(
-        objective=objective,
+        objective=objective.with_cost(cost) if isinstance(objective, FiniteSum) else objective,
         limits=limits,
         seed=seed,
         rng=np.random.default_rng(seed),
-        cost=Cost(population=getattr(objective, "n", 1)),
+        cost=cost,
         point=Point(x0, math.nan, np.full_like(x0, math.nan)),
     )
 
@@ -253,17 +256,16 @@ def _restored(objective: Any, limits: Limits, saved: Result) -> Run:
         raise InputError("this result holds no state to resume from")
     if saved.status == Status.DIVERGED:
         raise InputError("a run that diverged cannot be resumed; start again with a smaller step")
-    run = _fresh(objective, saved.x.copy(), limits, saved.seed)
-    if (saved.cost.population, saved.x.size) != (run.cost.population, objective.dimension):
+    if (saved.cost.population, saved.x.size) != (_population(objective), objective.n_weights):
         raise InputError(
             f"the run to resume has {saved.cost.population} samples and {saved.x.size} weights, "
-            f"but this objective has {run.cost.population} and {objective.dimension}"
+            f"but this objective has {_population(objective)} and {objective.n_weights}"
         )
+    run = _fresh(objective, saved.x.copy(), limits, saved.seed, replace(saved.cost))
     state = copy.deepcopy(saved.state)
     run.rng.bit_generator.state = state["rng"]
     return replace(
         run,
-        cost=replace(saved.cost),
         point=Point(run.point.x, saved.loss, state["gradient"]),
         iteration=saved.iterations,
         gap=state["gap"],
@@ -273,6 +275,10 @@ def _restored(objective: Any, limits: Limits, saved: Result) -> Run:
         trace=Trace(saved.trace),
         began=time.perf_counter() - saved.seconds,
     )
+
+
+def _population(objective: Any) -> int:
+    return objective.n_samples if isinstance(objective, FiniteSum) else 1
 
 
 def _norm(vector: Array) -> float:
