@@ -80,7 +80,7 @@ def minimize(
     """
     name = method or (resume.method if resume else "mlvr")
     kind = method_class(name)
-    if not hasattr(objective, "n_weights"):
+    if not hasattr(objective, "dimension"):
         raise InputError(f"the objective must come from pyml.objectives, not be a {type(objective).__name__}")
     if resume and resume.method != name:
         raise InputError(
@@ -124,13 +124,13 @@ def _first_weights(objective: Any, x0: ArrayLike | None) -> Array:
     if x0 is None:
         x0 = getattr(objective, "x0", None)
     if x0 is None:
-        return np.zeros(objective.n_weights)
+        return np.zeros(objective.dimension)
     try:
         x = np.array(x0, dtype=float)
     except (TypeError, ValueError):
         raise InputError("x0 must be an array of numbers") from None
-    if x.shape != (objective.n_weights,):
-        raise InputError(f"x0 has shape {x.shape}, but the objective has {objective.n_weights} weights")
+    if x.shape != (objective.dimension,):
+        raise InputError(f"x0 has shape {x.shape}, but the objective has {objective.dimension} weights")
     if not np.isfinite(x).all():
         raise InputError("x0 holds NaN or infinity")
     return x

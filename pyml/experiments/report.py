@@ -47,7 +47,7 @@ class Report:
         return "\n".join(filter(None, [f"{title}\n", table, notes]))
 
     def save(self, folder: Path, *, force: bool = False) -> list[Path]:
-        """Write ``table.csv`` and any ``figure.png``. Without ``force``, an older one gets a numbered sibling."""
+        """Write ``table.csv`` and any ``figure.png``. Only ``force`` replaces one that differs."""
         contents = {"table.csv": self.text("csv").encode()}
         if self.figure is not None:
             from pyml.experiments.plots import figure_bytes

@@ -107,7 +107,7 @@ class Sweep:
         self._pool.close()
 
     def run(self, jobs: Sequence[Job]) -> list[Outcome]:
-        """The outcome of each job, in order. A failed job leaves no file, so the next sweep tries it again."""
+        """The outcome of each job, in order. A failed job leaves no file, so the next sweep retries it."""
         self._make_folder()
         distinct = {job.file_name: job for job in jobs}
         outcomes = {name: done for name, job in distinct.items() if (done := self._saved(job))}

@@ -11,7 +11,7 @@ Rows = Sequence[Mapping[str, Any]]
 
 
 def render(rows: Rows, style: str) -> str:
-    """``rows`` in the style ``table``, ``csv`` or ``markdown``. A cell that is missing, None or NaN is empty."""
+    """``rows`` in the style ``table``, ``csv`` or ``markdown``. None and NaN are empty cells."""
     return {"table": _aligned, "csv": _csv, "markdown": _markdown}[style](rows)
 
 

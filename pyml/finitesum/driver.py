@@ -256,10 +256,10 @@ def _restored(objective: Any, limits: Limits, saved: Result) -> Run:
         raise InputError("this result holds no state to resume from")
     if saved.status == Status.DIVERGED:
         raise InputError("a run that diverged cannot be resumed; start again with a smaller step")
-    if (saved.cost.population, saved.x.size) != (_population(objective), objective.n_weights):
+    if (saved.cost.population, saved.x.size) != (_population(objective), objective.dimension):
         raise InputError(
             f"the run to resume has {saved.cost.population} samples and {saved.x.size} weights, "
-            f"but this objective has {_population(objective)} and {objective.n_weights}"
+            f"but this objective has {_population(objective)} and {objective.dimension}"
         )
     run = _fresh(objective, saved.x.copy(), limits, saved.seed, replace(saved.cost))
     state = copy.deepcopy(saved.state)
@@ -278,7 +278,7 @@ def _restored(objective: Any, limits: Limits, saved: Result) -> Run:
 
 
 def _population(objective: Any) -> int:
-    return objective.n_samples if isinstance(objective, FiniteSum) else 1
+    return objective.n if isinstance(objective, FiniteSum) else 1
 
 
 def _norm(vector: Array) -> float:
