@@ -1,7 +1,7 @@
 """What a backend offers to the training strategies, and the choice between the two."""
 
 from collections.abc import Sequence
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol
 
 from pyml.core.errors import check_choice
 from pyml.core.trace import Trace
@@ -10,7 +10,13 @@ from pyml.lsq.options import Options, State
 from pyml.pde.collocation import Collocation
 from pyml.pde.network import Network
 
+if TYPE_CHECKING:
+    from pyml.lsq.transfer import Transfer
+
 BACKENDS = ("auto", "julia", "numpy")
+
+# A Jacobian of up to this many entries is always held whole.
+_SMALL_JACOBIAN = 2**23
 
 
 class Backend(Protocol):
@@ -32,7 +38,9 @@ class Backend(Protocol):
     ) -> tuple[Array, Array]:
         """F and its Jacobian (points, weights); with ``output_layer``, only the columns of ``[v, d]``."""
 
-    def prolongation(self, network: Network, collocation: Collocation, weights: Array, strength: float) -> Array:
+    def prolongation(
+        self, network: Network, collocation: Collocation, weights: Array, strength: float
+    ) -> Array:
         """The Ruge–Stüben prolongation of neurons, shape (neurons, coarse neurons)."""
 
     def advance(
@@ -44,15 +52,21 @@ class Backend(Protocol):
         *,
         iterations: int,
         seconds: float,
-        prolongations: Sequence[Array] = (),
+        transfers: Sequence["Transfer"] = (),
     ) -> tuple[State, Trace]:
-        """Run a slice of LM, or of MLM if there are ``prolongations``, and return a new state and the new rows.
+        """Run a slice of LM, or of MLM if there are ``transfers``, and return a new state and the new rows.
 
         The slice ends with the run, after ``iterations``, or with the first iteration that ends after
         ``seconds``. The iterates do not depend on where slices end. The rows' ``seconds`` count from the start
-        of the slice. With the direct step and many points, the normal matrix is accumulated in blocks and the
-        Jacobian is never held whole.
+        of the slice. With many points, LM accumulates the normal matrix in blocks of ``rows_at_once``.
         """
+
+
+def rows_at_once(points: int, unknowns: int, *, multilevel: bool) -> int:
+    """How many rows of the Jacobian to hold: all, unless they would dwarf the normal matrix of a one-level run."""
+    if multilevel or points * unknowns <= max(_SMALL_JACOBIAN, 2 * unknowns**2):
+        return points
+    return 512
 
 
 def choose_backend(name: str = "auto", *, worth_compiling: bool = False) -> Backend:

@@ -1,0 +1,251 @@
+"""Levenberg–Marquardt (Algorithm 1) and its multilevel form (Algorithm 2), of which it is the one-level case.
+
+The numbers of equations and algorithms are those of Calandra, Gratton, Riccietti and Vasseur.
+"""
+
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from pyml.core.status import Status
+from pyml.core.trace import Trace
+from pyml.core.types import Array
+from pyml.lsq.linear import DenseJacobian, Problem
+from pyml.lsq.options import Options, State
+from pyml.lsq.steps import DirectSolver, Step, cgls_step
+
+if TYPE_CHECKING:
+    from pyml.lsq.transfer import Transfer
+
+# Geodesic acceleration (Transtrum and Sethna): the differencing step as a fraction of the LM step, and the
+# largest ratio 2|a|/|v| of acceleration to velocity at which the second-order path is trusted.
+_PROBE = 0.1
+_MAX_ACCELERATION = 0.75
+# A free-form coarse solve still needs an end, because the corrected model can be unbounded below.
+_FREE_ITERATIONS = 100
+_MAX_DAMPING = 1e100
+
+
+@dataclass(frozen=True, slots=True)
+class Trial:
+    """What became of one step. ``level`` is 0 for a Taylor step and 1 for a recursive one."""
+
+    step: Step
+    damping: float
+    decrease: float
+    rho: float
+    level: int
+    accepted: bool
+
+
+class Level:
+    """The minimisation of ``|F(x)|²/2 + cᵀx`` on one level, where c is the correction of model (8).
+
+    ``transfers`` lead to the coarser levels. ``coarse_gradient`` is what the gradient at the start must be, by
+    (7); the finest level has none, and no correction.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        state: State,
+        options: Options,
+        transfers: Sequence["Transfer"] = (),
+        coarse_gradient: Array | None = None,
+    ) -> None:
+        self.problem, self.options, self.transfers = problem, options, transfers
+        self.state = replace(state, status=Status.RUNNING)
+        self.jacobian = problem.linearise(state.x)
+        self._correction = None if coarse_gradient is None else coarse_gradient - self.jacobian.gradient
+        self._refresh()
+
+    def iterate(self) -> Trial:
+        """Steps 6 to 15 of Algorithm 2: choose a model, try its step, and update λ."""
+        state, options = self.state, self.options
+        recursive = state.recurse and self._coarse_model_is_useful()
+        step = self._recursive_step() if recursive else self._taylor_step()
+        x = state.x + step.s
+        decrease = self._decrease(x, step.s) if step.predicted > 0 else np.nan
+        rho = decrease / step.predicted if np.isfinite(decrease) else np.nan
+        stuck = not recursive and np.array_equal(x, state.x)
+        trial = Trial(
+            step, state.damping, decrease, rho, int(recursive), rho >= options.eta1 and self._move(x)
+        )
+        if trial.accepted:
+            factor = options.gamma2 if rho >= options.eta2 else options.gamma1
+            state.damping = max(options.lambda_min, factor * state.damping)
+        else:
+            state.damping *= options.gamma3
+        state.recurse = not recursive or (options.cycle == "free" and trial.accepted)
+        state.flops += step.flops
+        state.iteration += 1
+        if state.status == Status.RUNNING and (stuck or state.damping > _MAX_DAMPING):
+            state.status = Status.STALLED
+        return trial
+
+    def _coarse_model_is_useful(self) -> bool:
+        """Test (9)."""
+        if not self.transfers:
+            return False
+        restricted = np.linalg.norm(self.transfers[0].restrict(self.gradient))
+        return (
+            restricted >= self.options.kappa * self.state.gradient_norm
+            and restricted > self.options.gradient_tol
+        )
+
+    def _taylor_step(self) -> Step:
+        """Step 7. The linear correction rules out CGLS below the finest level."""
+        state, jacobian = self.state, self.jacobian
+        if self.options.step == "cgls" and self._correction is None:
+            return cgls_step(jacobian, state.damping, self.options.theta)
+        if self._solver is None:
+            self._solver = DirectSolver(jacobian, state.scale if self.options.scaling else None)
+        self._solver.factorise(state.damping)
+        s = self._solver.solve(jacobian.residuals, self._correction)
+        predicted = (self._solver.damping * self._length(s) ** 2 - self.gradient @ s) / 2
+        short, long = sorted(jacobian.shape)
+        step = Step(s, predicted, short**2 * (long + short / 3) + 2 * short * (long + short))
+        return self._accelerate(step, self._solver) if self.options.geodesic else step
+
+    def _accelerate(self, step: Step, solver: DirectSolver) -> Step:
+        """Bend the step along the residual's second derivative. A step that bends too far predicts nothing."""
+        x, probe = self.state.x, _PROBE * step.s
+        bend = (
+            self.problem.residuals(x + probe)
+            + self.problem.residuals(x - probe)
+            - 2 * self.jacobian.residuals
+        )
+        acceleration = solver.solve(bend / _PROBE**2)
+        short, long = sorted(self.jacobian.shape)
+        flops = step.flops + 2 * short * (long + short)
+        if not 2 * self._length(acceleration) <= _MAX_ACCELERATION * self._length(step.s):
+            return Step(step.s, np.nan, flops)
+        return Step(step.s + acceleration / 2, step.predicted, flops)
+
+    def _recursive_step(self) -> Step:
+        """Step 8: minimise the corrected coarse model, and prolong the result."""
+        transfer, options = self.transfers[0], self.options
+        prolongation, gradient = transfer.prolongation, transfer.restrict(self.gradient)
+        problem, start, sigma = self.problem, transfer.restrict(self.state.x), transfer.sigma
+        if options.coarse_model == "galerkin":
+            problem = _Galerkin(self.problem, self.state.x, transfer)
+            start, gradient, sigma = np.zeros_like(start), gradient / sigma, 1.0
+        coarse = Level(
+            problem, State(x=start, damping=self.state.damping), options, self.transfers[1:], gradient
+        )
+        limit = options.coarse_iterations if options.cycle == "v" else _FREE_ITERATIONS
+        decrease, jacobians = 0.0, 1
+        while coarse.state.status == Status.RUNNING and coarse.state.iteration < limit:
+            trial = coarse.iterate()
+            if trial.accepted:
+                decrease, jacobians = decrease + trial.decrease, jacobians + 1
+        transferred = 3 + (jacobians * self.jacobian.shape[0] if options.coarse_model == "galerkin" else 0)
+        flops = coarse.state.flops + 2.0 * prolongation.nnz * transferred
+        return Step(prolongation @ (coarse.state.x - start), decrease / sigma, flops)
+
+    def _decrease(self, x: Array, s: Array) -> float:
+        """The fall of the objective, as a difference of squares so that it survives rounding."""
+        if not np.isfinite(x).all():
+            return np.nan
+        before, after = self.jacobian.residuals, self.problem.residuals(x)
+        return (before - after) @ (before + after) / 2 - (
+            0 if self._correction is None else self._correction @ s
+        )
+
+    def _move(self, x: Array) -> bool:
+        """Go to ``x``, unless the Jacobian there is not finite."""
+        self._solver = None  # Free the factor before a second normal matrix is formed.
+        jacobian = self.problem.linearise(x)
+        if not np.isfinite(jacobian.gradient).all():
+            return False
+        self.state.x, self.jacobian = x, jacobian
+        self.state.flops += 2.0 * jacobian.shape[0] * jacobian.shape[1]
+        self._refresh()
+        return True
+
+    def _refresh(self) -> None:
+        state, jacobian = self.state, self.jacobian
+        self._solver: DirectSolver | None = None
+        self.gradient = (
+            jacobian.gradient if self._correction is None else jacobian.gradient + self._correction
+        )
+        state.loss = float(jacobian.residuals @ jacobian.residuals) / 2
+        state.gradient_norm = float(np.linalg.norm(self.gradient))
+        if self.options.scaling:
+            norms = np.sqrt(jacobian.squared_column_norms())
+            state.scale = (
+                np.maximum(state.scale, norms) if state.scale.size else np.where(norms > 0, norms, 1.0)
+            )
+        fitted = self._correction is None and state.loss <= self.options.loss_tol
+        if not np.isfinite(state.loss + state.gradient_norm):
+            state.status = Status.DIVERGED
+        elif fitted or state.gradient_norm <= self.options.gradient_tol:
+            state.status = Status.CONVERGED
+
+    def _length(self, s: Array) -> float:
+        return float(np.linalg.norm(s * self.state.scale if self.options.scaling else s))
+
+
+@dataclass(frozen=True)
+class _Galerkin:
+    """The fine problem on the subspace ``x + P y``."""
+
+    fine: Problem
+    x: Array
+    transfer: "Transfer"
+
+    def residuals(self, y: Array) -> Array:
+        return self.fine.residuals(self.x + self.transfer.prolongation @ y)
+
+    def linearise(self, y: Array) -> DenseJacobian:
+        jacobian = self.fine.linearise(self.x + self.transfer.prolongation @ y)
+        assert isinstance(jacobian, DenseJacobian), "a multilevel run holds its Jacobian whole"
+        return DenseJacobian(jacobian.residuals, jacobian.matrix @ self.transfer.prolongation)
+
+
+def trace_row(state: State, trial: Trial | None, seconds: float) -> dict[str, float]:
+    """The row of the trace for the iteration that led to ``state``, or with no ``trial`` for the start."""
+    return {
+        "iteration": state.iteration,
+        "loss": state.loss,
+        "gradient_norm": state.gradient_norm,
+        "lambda": trial.damping if trial else state.damping,
+        "rho": trial.rho if trial else np.nan,
+        "level": trial.level if trial else 0,
+        "accepted": bool(trial.accepted) if trial else True,
+        "flops": state.flops,
+        "seconds": seconds,
+    }
+
+
+def advance(
+    problem: Problem,
+    state: State,
+    options: Options,
+    transfers: Sequence["Transfer"],
+    iterations: int,
+    seconds: float,
+) -> tuple[State, Trace]:
+    """Run at most ``iterations`` on the finest level, and none that starts after ``seconds`` but the first.
+
+    A state that has never been evaluated also gets a row for its starting point.
+    """
+    started, trace = time.perf_counter(), Trace()
+    with np.errstate(all="ignore"):
+        level = Level(problem, state, options, transfers)
+        if np.isnan(state.loss):
+            trace.append(**trace_row(level.state, None, time.perf_counter() - started))
+        for _ in range(min(iterations, options.max_iterations - state.iteration)):
+            if level.state.status != Status.RUNNING:
+                break
+            trial = level.iterate()
+            elapsed = time.perf_counter() - started
+            trace.append(**trace_row(level.state, trial, elapsed))
+            if elapsed >= seconds:
+                break
+    if level.state.status == Status.RUNNING and level.state.iteration >= options.max_iterations:
+        level.state.status = Status.MAX_ITERATIONS
+    return level.state, trace

@@ -1,0 +1,129 @@
+"""The backend that needs no Julia."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from pyml.core.trace import Trace
+from pyml.core.types import Array, Tree
+from pyml.lsq import lm
+from pyml.lsq.linear import DenseJacobian, Jacobian, StreamedJacobian
+from pyml.lsq.options import Options, State
+from pyml.pde.backend import rows_at_once
+from pyml.pde.collocation import Block, Collocation, count_points
+from pyml.pde.network import Network
+
+if TYPE_CHECKING:
+    from pyml.lsq.transfer import Transfer
+
+# Points times neurons whose activations are kept while the residual's program runs on all those points at once.
+_KEPT = 2**17
+
+
+class NumpyBackend:
+    """See ``pyml.pde.backend.Backend``."""
+
+    name = "numpy"
+
+    def info(self) -> Tree:
+        return {}
+
+    def residuals(self, network: Network, collocation: Collocation, weights: Array) -> Array:
+        return _residuals(network, collocation, weights)
+
+    def jacobian(
+        self, network: Network, collocation: Collocation, weights: Array, *, output_layer: bool = False
+    ) -> tuple[Array, Array]:
+        return _jacobian(network, collocation, weights, output_layer)
+
+    def prolongation(
+        self, network: Network, collocation: Collocation, weights: Array, strength: float
+    ) -> Array:
+        from pyml.lsq.transfer import ruge_stuben
+
+        jacobian = _jacobian(network, collocation, weights, False)[1]
+        return ruge_stuben(coupling_matrix(jacobian, network.neurons(weights)), strength)[1]
+
+    def advance(
+        self,
+        network: Network,
+        collocation: Collocation,
+        state: State,
+        options: Options,
+        *,
+        iterations: int,
+        seconds: float,
+        transfers: Sequence["Transfer"] = (),
+    ) -> tuple[State, Trace]:
+        rows = rows_at_once(count_points(collocation), len(state.x), multilevel=bool(transfers))
+        problem = _NetworkProblem(network, collocation, rows)
+        return lm.advance(problem, state, options, transfers, iterations, seconds)
+
+
+def coupling_matrix(jacobian: Array, neurons: int) -> Array:
+    """The matrix A of Section 4.2.2: ``Σ FᵀF / |F|∞`` over the blocks F of J for v, each w_i and b."""
+    couplings = np.zeros((neurons, neurons))
+    for start in range(0, jacobian.shape[1] - 1, neurons):
+        block = jacobian[:, start : start + neurons]
+        if (largest := np.abs(block).max()) > 0:
+            couplings += block.T @ block / largest
+    return couplings
+
+
+@dataclass(frozen=True)
+class _NetworkProblem:
+    """The training problem for any number of neurons, holding at most ``rows`` rows of the Jacobian."""
+
+    network: Network
+    collocation: Collocation
+    rows: int
+
+    def residuals(self, x: Array) -> Array:
+        return _residuals(self.network, self.collocation, x)
+
+    def linearise(self, x: Array) -> Jacobian:
+        if self.rows >= count_points(self.collocation):
+            return DenseJacobian(*_jacobian(self.network, self.collocation, x, False))
+        pieces = list(_pieces(self.collocation, self.rows))
+        return StreamedJacobian(
+            lambda: (_jacobian(self.network, (piece,), x, False) for piece in pieces), len(x)
+        )
+
+
+def _pieces(collocation: Collocation, rows: int) -> Iterator[Block]:
+    for block in collocation:
+        for start in range(0, len(block), rows):
+            yield block if rows >= len(block) else block[start : start + rows]
+
+
+@np.errstate(all="ignore")
+def _residuals(network: Network, collocation: Collocation, weights: Array) -> Array:
+    parts = []
+    for block in collocation:
+        u = network.evaluate(weights, block.points, block.program.derivatives)
+        parts.append(block.weights * block.program.run(block.data, u)[0])
+    return np.concatenate(parts)
+
+
+@np.errstate(all="ignore")
+def _jacobian(
+    network: Network, collocation: Collocation, weights: Array, output_layer: bool
+) -> tuple[Array, Array]:
+    neurons, points = network.neurons(weights), count_points(collocation)
+    residuals = np.empty(points)
+    jacobian = np.empty((points, neurons + 1 if output_layer else len(weights)))
+    start = 0
+    for piece in _pieces(collocation, max(16, _KEPT // neurons)):
+        batches = list(
+            network.batches(weights, piece.points, piece.program.derivatives, hidden=not output_layer)
+        )
+        u = np.concatenate([batch.values() for _, batch in batches], axis=1)
+        outputs = piece.weights * piece.program.run(piece.data, u)
+        here = slice(start, start + len(piece))
+        residuals[here] = outputs[0]
+        for rows, batch in batches:
+            batch.pull_back(outputs[1:, rows], jacobian[here][rows])
+        start = here.stop
+    return residuals, jacobian

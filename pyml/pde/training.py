@@ -1,0 +1,200 @@
+"""Training as published: LM and MLM on one network and one set of points."""
+
+import time
+from dataclasses import asdict, dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from pyml.bridge import JuliaError
+from pyml.core.errors import InputError, check_choice, check_count, check_memory
+from pyml.core.result import Callback, Progress, Result
+from pyml.core.status import Status
+from pyml.core.trace import Trace
+from pyml.core.types import Array, Tree
+from pyml.lsq.options import Options, State
+from pyml.pde.backend import Backend, rows_at_once
+from pyml.pde.collocation import Collocation, count_points
+from pyml.pde.network import Network
+
+if TYPE_CHECKING:
+    from pyml.lsq.transfer import Transfer
+
+METHODS = ("lm", "mlm")
+DEFAULT_ACTIVATION = "tanh"
+
+# A slice is long enough to hide the Jacobian that it starts with, and short enough for Ctrl-C to feel prompt.
+_SLICE_SECONDS = 0.25
+# The number of Jacobian entries from which a typical run saves more in Julia than Julia takes to compile.
+_JULIA_PAYS = 2**19
+
+
+def initial_weights(network: Network, neurons: int, rng: np.random.Generator) -> Array:
+    """Random starting weights, whose distribution the paper does not state."""
+    return rng.standard_normal(network.size(check_count("neurons", neurons)))
+
+
+def worth_compiling(network: Network, neurons: int, points: int) -> bool:
+    """Whether a run of this size is likely to repay Julia's start-up."""
+    return points * network.size(neurons) >= _JULIA_PAYS
+
+
+def check_size(network: Network, neurons: int, points: int, method: str) -> None:
+    """Refuse a run that cannot fit in memory."""
+    unknowns = network.size(check_count("neurons", neurons))
+    rows = rows_at_once(points, unknowns, multilevel=method == "mlm")
+    entries = 3 * rows * unknowns + 3 * min(points, unknowns) ** 2 + (network.dimension + 16) * points
+    if method == "mlm":
+        entries += 6 * neurons**2
+    check_memory(f"training {neurons} neurons on {points} points", 8 * entries)
+
+
+def train(
+    network: Network,
+    collocation: Collocation,
+    weights: Array,
+    *,
+    method: str,
+    options: Options,
+    backend: Backend,
+    callback: Callback | None = None,
+    resume: Result | None = None,
+) -> Result:
+    """Minimise the loss from ``weights`` by ``lm`` or ``mlm``, or go on from ``resume``.
+
+    The callback runs after the starting point and then between slices of iterations. If Julia dies, the result
+    has the status ``failed`` and the weights of the last slice.
+    """
+    check_choice("method", method, METHODS)
+    check_size(network, network.neurons(weights), count_points(collocation), method)
+    run = _Run(
+        network, collocation, method, options, backend, State(x=weights, damping=options.lambda0), Trace()
+    )
+    if resume is not None:
+        run.restore(resume)
+    try:
+        while run.state.status == Status.RUNNING:
+            run.advance()
+            state = run.state
+            progress = Progress(state.iteration, state.x, state.loss, state.gradient_norm, run.result)
+            if state.status == Status.RUNNING and callback and callback(progress):
+                state.status = Status.INTERRUPTED
+    except JuliaError as error:
+        return replace(run.result(), status=Status.FAILED, detail=f"{error} {Status.FAILED.advice}")
+    return run.result()
+
+
+@dataclass
+class _Run:
+    """A run between slices. ``prolongations`` are those of neurons, unscaled, built at iteration ``built``."""
+
+    network: Network
+    collocation: Collocation
+    method: str
+    options: Options
+    backend: Backend
+    state: State
+    trace: Trace
+    seconds: float = 0.0
+    built: int = -1
+    prolongations: tuple[Array, ...] = ()
+    transfers: tuple["Transfer", ...] = ()
+
+    def advance(self) -> None:
+        """Run one slice. The first only evaluates the start, so that there is a checkpoint at once."""
+        started, options, done = time.perf_counter(), self.options, self.state.iteration
+        iterations = options.max_iterations if self.trace.rows else 0
+        if self.method == "mlm" and iterations:
+            if self.built < 0 or (options.rebuild and done >= self.built + options.rebuild):
+                self._coarsen()
+            if options.rebuild:
+                iterations = self.built + options.rebuild - done
+        self.state, rows = self.backend.advance(
+            self.network,
+            self.collocation,
+            self.state,
+            options,
+            iterations=iterations,
+            seconds=_SLICE_SECONDS,
+            transfers=self.transfers,
+        )
+        self.seconds += time.perf_counter() - started
+        if rows.rows:
+            self.trace.extend({**rows, "seconds": self.seconds - rows["seconds"][-1] + rows["seconds"]})
+
+    def _coarsen(self) -> None:
+        """Coarsen each level's network in turn, until there are enough levels or one does not shrink."""
+        weights, self.built = self.state.x, self.state.iteration
+        self.prolongations = self.transfers = ()
+        while len(self.transfers) + 1 < self.options.levels:
+            prolongation = self.backend.prolongation(
+                self.network, self.collocation, weights, self.options.strength
+            )
+            fine, coarse = prolongation.shape
+            if not (0 < coarse < fine and np.isfinite(prolongation).all()):
+                break
+            self._add_level(prolongation)
+            weights = self.transfers[-1].restrict(weights)
+
+    def _add_level(self, prolongation: Array) -> None:
+        from pyml.lsq.transfer import scaled_transfer
+
+        self.prolongations += (prolongation,)
+        self.transfers += (
+            scaled_transfer(prolongation, self.network.dimension + 2, self.options.operator_scaling),
+        )
+
+    def restore(self, result: Result) -> None:
+        """Go on from an earlier result."""
+        if result.method != self.method or "lm" not in result.state:
+            raise InputError(f"cannot resume with {self.method}: the run was made by {result.method}")
+        self.state = replace(State.from_tree(result.state["lm"]), status=Status.RUNNING)
+        self.trace, self.seconds, self.built = Trace(result.trace), result.seconds, result.state["built"]
+        for level in range(len(result.state["prolongations"])):
+            self._add_level(result.state["prolongations"][str(level)])
+
+    def result(self) -> Result:
+        """The run so far."""
+        state, info = self.state, self._info()
+        detail = "The residual or its gradient is not finite at the starting weights."
+        return Result(
+            x=state.x,
+            status=state.status,
+            method=self.method,
+            loss=state.loss,
+            gradient_norm=state.gradient_norm,
+            iterations=state.iteration,
+            seconds=self.seconds,
+            trace=Trace(self.trace),
+            backend=self.backend.name,
+            settings=asdict(self.options),
+            info=info,
+            detail=detail if state.status == Status.DIVERGED else self._remark(info),
+            state={
+                "lm": state.to_tree(),
+                "built": self.built,
+                "prolongations": {str(level): matrix for level, matrix in enumerate(self.prolongations)},
+            },
+        )
+
+    def _info(self) -> Tree:
+        coarse = self.trace["accepted"][self.trace["level"] > 0] if self.trace.rows else np.empty(0)
+        return {
+            **self.backend.info(),
+            "flops": self.state.flops,
+            "coarse_tried": len(coarse),
+            "coarse_accepted": int(coarse.sum()),
+            "level_neurons": [self.network.neurons(self.state.x), *(p.shape[1] for p in self.prolongations)],
+        }
+
+    def _remark(self, info: Tree) -> str:
+        """Say so when MLM was not as multilevel as it was asked to be."""
+        advice, sizes = self.state.status.advice, info["level_neurons"]
+        if self.built >= 0 and len(sizes) < self.options.levels:
+            return (
+                f"{advice} The coarsening of {sizes[-1]} neurons was degenerate, so the run had "
+                f"{len(sizes)} of {self.options.levels} levels."
+            )
+        if self.built >= 0 and not info["coarse_accepted"]:
+            return f"{advice} No coarse step was accepted, of {info['coarse_tried']} tried."
+        return ""
