@@ -1,0 +1,72 @@
+"""How far a finite sum's loss lies above its minimum: a bound where there is one, and else an estimate."""
+
+import math
+from itertools import islice
+
+import numpy as np
+
+from pyml.core.cost import Cost
+from pyml.core.types import Array
+from pyml.finitesum.cg import conjugate_gradient
+from pyml.finitesum.driver import Point, Run
+from pyml.finitesum.linear import LinearSum
+from pyml.finitesum.objective import FiniteSum
+
+# Under a penalty weaker than this over n, the bound is too loose to wait for.
+_WEAK_PENALTY = 0.01
+# An estimate is abandoned once it is this many times the tolerance.
+_HOPELESS = 1e3
+# Relative to the Hessian's diagonal, less curvature than this cannot be told from none.
+_FLAT = 1e-13
+
+
+def estimate_gap(run: Run, *, insist: bool = False) -> float:
+    """A bound or an estimate of ``loss - optimum`` at the run's point, or infinity if none is due.
+
+    The Newton decrement costs passes over the data. Unless ``insist`` is set, it is computed only when
+    the gradient, scaled as at the last such test, says that it could pass.
+    """
+    squared_norm, tol = float(run.point.gradient @ run.point.gradient), run.limits.tol
+    if squared_norm == 0:
+        return 0.0
+    convexity = _convexity(run.objective)
+    bound = squared_norm / (2 * convexity) if convexity else math.inf
+    tight = convexity * run.objective.n >= _WEAK_PENALTY
+    due = not tight and run.state.get("gap_ratio", 0.0) * squared_norm <= tol
+    if bound <= tol or tol == 0 or not (due or insist):
+        return bound
+    work = Cost()
+    decrement, complete = _newton_decrement(run.objective.with_cost(work), run.point, _HOPELESS * tol)
+    run.cost.losses += work.gradients + work.hessian_products
+    run.state["gap_ratio"] = (decrement if complete else max(decrement, 10 * tol)) / squared_norm
+    # A quadratic's gap is half the decrement. The other half is a margin for every other function.
+    return min(bound, decrement) if complete else bound
+
+
+def _convexity(objective: FiniteSum) -> float:
+    """The objective's strong convexity, as far as it is known."""
+    if isinstance(objective, LinearSum) and objective.model.loss != "sigmoid":
+        return float(objective.penalty.min())
+    return 0.0
+
+
+def _newton_decrement(objective: FiniteSum, point: Point, ceiling: float) -> tuple[float, bool]:
+    """``gᵀH⁻¹g``, which conjugate gradients approach from below, and whether they got there."""
+    x, _, gradient = point
+    squared_norm = float(gradient @ gradient)
+    curvature = float(gradient @ objective.hessian_product(x, gradient)) / squared_norm
+    decrement = squared_norm / curvature if curvature > 0 else 0.0
+    if decrement > ceiling:
+        return decrement, False
+    diagonal = objective.hessian_diagonal(x) if isinstance(objective, LinearSum) else np.zeros_like(x)
+    diagonal = np.where(diagonal > 0, diagonal, abs(curvature) or 1.0)
+
+    def product(v: Array) -> Array:
+        return objective.hessian_product(x, v) + _FLAT * diagonal * v
+
+    steps = min(5 * len(x) + 20, 2000)
+    for solution, residual in islice(conjugate_gradient(product, gradient, diagonal), steps):
+        decrement = float(gradient @ solution)
+        if decrement > ceiling or residual <= _FLAT:
+            return decrement, residual <= _FLAT
+    return decrement, False

@@ -1,0 +1,96 @@
+"""What the published solvers of finite sums have in common: their start, stopping test and step sizes."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from pyml.core.cost import Cost
+from pyml.core.errors import InputError, check_choice, check_count, check_positive
+from pyml.core.status import Status
+from pyml.core.types import Array, Tree
+from pyml.finitesum.driver import Method, Point, Run
+from pyml.finitesum.gap import estimate_gap
+from pyml.finitesum.objective import FiniteSum
+
+_DECAY_POWERS = {"fixed": 0.0, "1/t": 1.0, "1/sqrt(t)": 0.5}
+
+# The type of an option that is None until ``prepare`` fills in its default from the objective.
+Defaulted = Any
+
+
+@dataclass(kw_only=True)
+class SumMethod(Method):
+    """A solver that knows the full loss and gradient after each iteration, and stops on the gap."""
+
+    default_limits: ClassVar[Tree] = {"max_iterations": 1000}
+
+    def prepare(self, run: Run) -> None:
+        if not isinstance(run.objective, FiniteSum):
+            raise InputError("this method needs a finite sum; for an expectation try sgd-mice, sgd or adam")
+
+    def start(self, run: Run) -> None:
+        run.point = self.evaluate(run, run.point.x)
+        if not (math.isfinite(run.point.loss) and np.isfinite(run.point.gradient).all()):
+            raise InputError("the loss or its gradient is NaN or infinite at the first weights")
+
+    def evaluate(self, run: Run, x: Array) -> Point:
+        """The full loss and gradient at ``x``, charged as a gradient if the method's steps use it."""
+        if self.uses_full_gradient():
+            return Point(x, *run.objective.loss_gradient(x))
+        run.cost.losses += run.objective.n
+        return Point(x, *run.objective.with_cost(Cost()).loss_gradient(x))
+
+    def uses_full_gradient(self) -> bool:
+        """False if the full gradient serves the trace and the stopping test alone."""
+        return True
+
+    def estimate_gap(self, run: Run) -> float:
+        return estimate_gap(run)
+
+
+def move_or_stall(run: Run, point: Point) -> Status | None:
+    """Go to ``point``. If that is no move, the run ends, and a last test of the gap says how."""
+    if not np.array_equal(point.x, run.point.x):
+        run.point = point
+        return None
+    run.gap = estimate_gap(run, insist=True)
+    return Status.CONVERGED if run.gap <= run.limits.tol else Status.STALLED
+
+
+@dataclass(kw_only=True)
+class Scheduled(SumMethod):
+    """A solver whose step is fixed at first and may then decay.
+
+    With ``t`` counted from 1, the schedule ``1/t`` is ``step / (t - decay_start)`` for ``t > decay_start``.
+    ``decay_scale`` slows it down to ``step / (1 + (t - decay_start - 1) / decay_scale)``.
+    """
+
+    step: Defaulted = None
+    schedule: str = "fixed"
+    decay_start: int = 0
+    decay_scale: float = 1.0
+
+    def check_schedule(self, default_step: Callable[[], float]) -> None:
+        """Check the options, and take the step from ``default_step()`` if there is none."""
+        check_choice("schedule", self.schedule, _DECAY_POWERS)
+        self.decay_start = check_count("decay_start", self.decay_start, 0)
+        self.decay_scale = check_positive("decay_scale", self.decay_scale)
+        self.step = check_positive("step", default_step() if self.step is None else self.step)
+
+    def step_at(self, done: Any) -> Any:
+        """The step after ``done`` epochs or steps, for a number or an array of them."""
+        slowdown = 1 + np.maximum(done - self.decay_start, 0) / self.decay_scale
+        return self.step / slowdown ** _DECAY_POWERS[self.schedule]
+
+
+def batch_smoothness(objective: Any, batch_size: float) -> float:
+    """The expected smoothness of the mean of a random batch: from the roughest term's down to the sum's."""
+    if isinstance(objective, FiniteSum):
+        mean, largest = objective.smoothness()
+        return mean + (largest - mean) / batch_size or 1.0
+    if objective.smoothness is None:
+        raise InputError("this objective states no smoothness to set a step from: pass step")
+    return objective.smoothness
