@@ -1,0 +1,256 @@
+"""``pyml pde``: list, solve, evaluate and export."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from pyml.cli.output import force_option, json_option, print_fields, print_json
+from pyml.cli.reading import print_notes, table_options
+from pyml.cli.watch import Watch
+from pyml.core.errors import InputError
+from pyml.io.files import PathLike, check_output, write_whole
+
+if TYPE_CHECKING:
+    from pyml.core.result import Result
+    from pyml.io.data.options import ReadOptions
+    from pyml.pde.solution import Solution
+
+
+@click.group()
+def pde() -> None:
+    """Solve partial differential equations.
+
+    \b
+    Example:
+      pyml pde solve poisson-2d --out run.h5 --plot u.png
+    """
+
+
+@pde.command("list")
+@json_option
+def list_problems(as_json: bool) -> None:
+    """List the problems of the catalogue.
+
+    \b
+    Example:
+      pyml pde list
+    """
+    from pyml.pde.catalogue import COEFFICIENTS, ENTRIES
+
+    problems = [
+        {
+            "name": name,
+            "table": entry.table,
+            "nu": list(entry.neurons),
+            "domain": entry.shape,
+            "equation": f"{entry.operator} = g",
+            "exact": entry.exact,
+        }
+        for name, entry in ENTRIES.items()
+    ]
+    if as_json:
+        print_json({"problems": problems, "coefficients": COEFFICIENTS})
+        return
+    lines = [list(problems[0]), *([_cell(value) for value in problem.values()] for problem in problems)]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    for line in lines:
+        click.echo("  ".join(map(str.ljust, line, widths)).rstrip())
+    click.echo(f"\nhelmholtz-2d takes c from --coefficient: {', '.join(COEFFICIENTS)}")
+
+
+def _cell(value: object) -> str:
+    return ", ".join(map(str, value)) if isinstance(value, list) else str(value or "(finite differences)")
+
+
+@pde.command()
+@click.argument("source", metavar="NAME|FILE.toml")
+@click.option("--nu", type=float, metavar="V", help="A catalogue problem's frequency.  [default: its first]")
+@click.option("--coefficient", metavar="NAME", help="For helmholtz-2d: constant, halves, quarters or sine.")
+@click.option("--method", type=click.Choice(["auto", "lm", "mlm"]), default="auto", show_default=True)
+@click.option("--backend", type=click.Choice(["auto", "julia", "numpy"]), default="auto", show_default=True)
+@click.option("--tol", type=float, metavar="T", help="auto: the relative residual. lm, mlm: the gradient.")
+@click.option("--seed", type=int, default=0, show_default=True, metavar="S", help="The seed of all draws.")
+@click.option("--time-limit", type=float, metavar="SECONDS", help="auto: when to give up.  [default: 30]")
+@click.option("--neurons", type=int, metavar="R", help="auto: the most neurons. lm, mlm: their number.")
+@click.option("--grid", type=int, metavar="N", help="lm, mlm: training points per axis.")
+@click.option("--activation", metavar="NAME", help="lm, mlm: sigmoid, tanh, logistic, softplus or sin.")
+@click.option("--max-iterations", type=int, metavar="N", help="lm, mlm: the iteration limit.")
+@click.option("--step", type=click.Choice(["cgls", "direct"]), help="lm, mlm: the step solver.")
+@click.option("--levels", type=int, metavar="N", help="mlm: the number of levels.")
+@click.option("--cycle", type=click.Choice(["v", "free"]), help="mlm: the pattern of recursion.")
+@click.option("--coarse-model", type=click.Choice(["subnetwork", "galerkin"]), help="mlm: the coarse model.")
+@click.option("--out", type=click.Path(), metavar="RUN.h5", help="Keep the run here, with checkpoints.")
+@click.option("--plot", type=click.Path(), metavar="FILE", help="Draw u and its error, as PNG, PDF or SVG.")
+@force_option
+@json_option
+def solve(
+    source: str,
+    nu: float | None,
+    coefficient: str | None,
+    out: str | None,
+    plot: str | None,
+    force: bool,
+    as_json: bool,
+    **options: Any,
+) -> None:
+    """Solve a problem of the catalogue, or your own from a TOML file.
+
+    \b
+    Examples:
+      pyml pde solve poisson-2d --out run.h5 --plot u.png
+      pyml pde solve poisson-1d --nu 25 --method mlm
+      pyml pde solve examples/heat.toml --tol 1e-6
+    """
+    from pyml.pde import api
+
+    problem = api.find_problem(source, nu, coefficient)
+    _check_distinct(source, out, plot)
+    if plot is not None:
+        from pyml.experiments.plots import check_figure
+
+        check_figure(plot, force=force)
+    with Watch(problem.name, out, force=force) as watch:
+        solution = api.solve(problem, callback=watch, **options)
+        watch.save(solution)
+    if plot is not None:
+        from pyml.experiments.plots import save_figure
+        from pyml.experiments.solution_maps import solution_figure
+
+        save_figure(solution_figure(solution), plot)
+    _report(solution, as_json)
+
+
+def resume_run(run: "Result", path: PathLike, as_json: bool) -> None:
+    """Go on with ``run``, keep it in ``path``, print the outcome and exit as ``pde solve`` does."""
+    from pyml.pde import api
+    from pyml.pde.solution import Solution
+
+    problem = Solution.from_run(run).pde
+    with Watch(problem.name, path, force=True) as watch:
+        solution = api.solve(problem, callback=watch, resume=run)
+        watch.save(solution)
+    _report(solution, as_json)
+
+
+@pde.command("eval")
+@click.argument("run", type=click.Path(), metavar="RUN.h5")
+@click.argument("points_file", type=click.Path(), metavar="POINTS.csv")
+@click.option("--gradient", is_flag=True, help="Also give the first derivatives, before u.")
+@click.option("--out", type=click.Path(), metavar="FILE.csv", help="Write here instead of printing.")
+@table_options
+@force_option
+@json_option
+def evaluate(
+    run: str,
+    points_file: str,
+    gradient: bool,
+    out: str | None,
+    reading: "ReadOptions",
+    force: bool,
+    as_json: bool,
+) -> None:
+    """Print a CSV headed by the variables' names again, with a last column u.
+
+    \b
+    Example:
+      pyml pde eval run.h5 points.csv
+    """
+    from pyml.io.data import read_points, write_csv
+
+    _check_distinct(run, points_file, out)
+    if out is not None:
+        check_output(out, force=force)
+    solution = _load(run)
+    variables = solution.pde.variables
+    points, columns = read_points(points_file, list(variables), reading)
+    added = (
+        dict(zip([f"u_{name}" for name in variables], solution.gradient(points).T, strict=True))
+        if gradient
+        else {}
+    )
+    added["u"] = solution(points)
+    if outside := int((~solution.pde.covers(points)).sum()):
+        reading.notes.append(
+            f"{outside} of {len(points)} points lie outside the domain, where u means nothing"
+        )
+    print_notes(reading.notes)
+    # A column of the user's that has the name of one of ours is kept under another.
+    table = {
+        **{f"{name}_given" if name in added else name: values for name, values in columns.items()},
+        **added,
+    }
+    if out is not None or not as_json:
+        write_csv(table, out)
+    if as_json:
+        print_json({**dict(zip(variables, points.T, strict=True)), **added})
+
+
+@pde.command()
+@click.argument("run", type=click.Path(), metavar="RUN.h5")
+@click.argument("out", type=click.Path(), metavar="FILE.vtk")
+@click.option("--resolution", type=int, metavar="N", help="Mesh points per axis.")
+@force_option
+def export(run: str, out: str, resolution: int | None, force: bool) -> None:
+    """Write u and its gradient on a mesh of the domain, for ParaView and other readers of VTK.
+
+    \b
+    Example:
+      pyml pde export run.h5 u.vtk
+    """
+    if Path(out).suffix.lower() != ".vtk":
+        raise InputError(f"cannot write {out}: the name must end in .vtk; for CSV, use pyml pde eval")
+    _check_distinct(run, out)
+    check_output(out, force=force)
+    write_whole(out, _load(run).to_vtk(resolution).encode())
+
+
+def _load(path: str) -> "Solution":
+    from pyml.io.runs import load_run
+    from pyml.pde.parser import inside
+    from pyml.pde.solution import Solution
+
+    run = load_run(path)
+    with inside(path):
+        solution = Solution.from_run(run)
+    if not solution.success:
+        print_notes([f"this run did not converge (status {solution.status}), so its values may be poor"])
+    return solution
+
+
+def _check_distinct(*paths: str | None) -> None:
+    """Not even --force may write an output over an input or over another output."""
+    resolved = [Path(path).resolve() for path in paths if path is not None]
+    for index, path in enumerate(resolved):
+        if path in resolved[:index]:
+            raise InputError(f"{path} is named twice; give each file its own name")
+
+
+def _report(solution: "Solution", as_json: bool) -> None:
+    info = solution.info
+    print_fields(
+        {
+            "problem": solution.pde.name,
+            "status": solution.status,
+            "method": solution.method,
+            "backend": solution.backend,
+            "seed": solution.seed,
+            "neurons": info["neurons"],
+            "iterations": solution.iterations,
+            "seconds": solution.seconds,
+            "loss": solution.loss,
+            "residual": info.get("residual"),
+            "rmse": info["rmse"],
+            "relative_error": info["relative_error"],
+            "reference_uncertainty": info.get("reference_uncertainty"),
+            **{
+                key: info[key]
+                for key in ("coarse_tried", "coarse_accepted")
+                if as_json or solution.method == "mlm"
+            },
+            "message": solution.message,
+        },
+        as_json,
+    )
+    if not solution.success:
+        raise click.exceptions.Exit(1)

@@ -1,0 +1,178 @@
+"""``pyml.pde.solve``: checks the options, then hands the problem to ``auto`` or to a published method."""
+
+import os
+from collections.abc import Callable
+from dataclasses import fields, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pyml.core.errors import InputError, check_choice, check_count, check_positive
+from pyml.core.result import Callback, Result
+from pyml.core.types import Tree
+from pyml.lsq.options import Options
+from pyml.pde.backend import BACKENDS, choose_backend
+from pyml.pde.catalogue import ENTRIES, PaperProblem, paper_setting
+from pyml.pde.network import Network
+from pyml.pde.problem import Problem
+from pyml.pde.sampling import Frame, grid_size, paper_collocation
+from pyml.pde.solution import Solution, describe_network
+
+METHODS = ("auto", "lm", "mlm")
+
+_AUTO_OPTIONS = ("tol", "time_limit", "neurons")
+_PUBLISHED_OPTIONS = ("tol", "neurons", "grid", "activation", *(field.name for field in fields(Options)))
+
+
+def solve(
+    problem: Problem | str | os.PathLike[str],
+    *,
+    method: str | None = None,
+    backend: str | None = None,
+    tol: float | None = None,
+    seed: int | None = None,
+    callback: Callback | None = None,
+    resume: Result | None = None,
+    **options: Any,
+) -> Solution:
+    """Solve a PDE. Check ``success`` before using the answer.
+
+    Args:
+        problem: A ``Problem``, the name of one in the catalogue, or the path of a TOML file.
+        method: ``auto`` (the default), or the paper's ``lm`` or ``mlm``.
+        backend: ``auto`` (the default), ``julia`` or ``numpy``.
+        tol: For ``auto``, the bound on the relative residual at held-out points. For ``lm`` and ``mlm``, the
+            bound on the gradient's norm.
+        seed: The seed of all random draws; 0 by default.
+        callback: Called with a ``Progress`` between steps; returning True stops the run.
+        resume: A run to go on from. It supplies every option that is not given.
+        **options: For ``auto``: ``time_limit`` in seconds, and ``neurons``, the most that it may use. For ``lm``
+            and ``mlm``: ``neurons``, ``grid`` (points per axis), ``activation``, and the options of LM such as
+            ``max_iterations``, ``step`` and ``levels``.
+
+    Raises:
+        InputError: Before any work, for a mistake in the problem or the options.
+    """
+    problem = find_problem(problem)
+    options = {name: value for name, value in {**options, "tol": tol}.items() if value is not None}
+    if resume is not None:
+        _check_resume(problem, resume, method)
+        method, backend, seed = resume.method, backend or resume.backend, resume.seed
+        options = {**resume.settings, **options}
+    method = check_choice("method", "auto" if method is None else method, METHODS)
+    backend = check_choice("backend", "auto" if backend is None else backend, BACKENDS)
+    seed = check_count("seed", 0 if seed is None else seed, minimum=0)
+    _check_names(method, options)
+    definition = problem.to_tree()
+
+    def label(result: Result) -> Solution:
+        labels = {"kind": "pde", "seed": seed, "problem": {**definition, **result.problem}}
+        solution = Solution(
+            **{**{field.name: getattr(result, field.name) for field in fields(Result)}, **labels}
+        )
+        vars(solution)["pde"] = problem  # Spare the cached property a second parse.
+        return solution
+
+    run = _auto if method == "auto" else _published
+    solution = label(run(problem, method, backend, seed, options, _relabelled(callback, label), resume))
+    solution.info.update(solution.errors())
+    return solution
+
+
+def find_problem(
+    source: Problem | str | os.PathLike[str], nu: float | None = None, coefficient: str | None = None
+) -> Problem:
+    """The problem that a name or a path stands for."""
+    if isinstance(source, Problem):
+        return source
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"problem must be a Problem, a name or a path, not a {type(source).__name__}")
+    name = os.fspath(source)
+    if name in ENTRIES or not (Path(name).suffix or os.sep in name or os.path.exists(name)):  # noqa: PTH110
+        return PaperProblem(name, nu, coefficient)
+    if nu is not None or coefficient is not None:
+        raise InputError("nu and coefficient belong to the catalogue; a file sets its own [constants]")
+    return Problem.from_file(name)
+
+
+def _check_names(method: str, options: Tree) -> None:
+    own, foreign = (
+        (_AUTO_OPTIONS, _PUBLISHED_OPTIONS) if method == "auto" else (_PUBLISHED_OPTIONS, _AUTO_OPTIONS)
+    )
+    for name in options:
+        if name in foreign and name not in own:
+            owner = "the methods lm and mlm" if method == "auto" else "the method auto"
+            raise InputError(f"{name} is an option of {owner}, not of {method}")
+        check_choice("option", name, own)
+
+
+def _check_resume(problem: Problem, run: Result, method: str | None) -> None:
+    if not isinstance(run, Result) or run.kind != "pde" or not run.state:
+        raise InputError("resume must be a run of pyml.pde.solve")
+    if method not in (None, run.method):
+        raise InputError(f"cannot resume with {method}: the run was made by {run.method}")
+    if not all(
+        np.array_equal(run.problem.get(key, ()), value)
+        for key, value in problem.to_tree().items()
+        if key != "name"
+    ):
+        raise InputError("cannot resume: the run solved another problem")
+
+
+def _relabelled(callback: Callback | None, label: Callable[[Result], Result]) -> Callback | None:
+    """``callback``, seeing snapshots that have passed through ``label``."""
+    if callback is None:
+        return None
+    return lambda progress: callback(replace(progress, snapshot=lambda: label(progress.snapshot())))
+
+
+def _auto(
+    problem: Problem,
+    method: str,
+    backend: str,
+    seed: int,
+    options: Tree,
+    callback: Callback | None,
+    resume: Result | None,
+) -> Result:
+    from pyml.pde.auto.driver import Settings, run
+
+    return run(problem, Settings(**options), backend, seed, callback, resume)
+
+
+def _published(
+    problem: Problem,
+    method: str,
+    backend: str,
+    seed: int,
+    options: Tree,
+    callback: Callback | None,
+    resume: Result | None,
+) -> Result:
+    from pyml.pde import training
+
+    chosen = {**vars(paper_setting(problem)), "activation": training.DEFAULT_ACTIVATION, **options}
+    if "tol" in chosen:
+        chosen["gradient_tol"] = check_positive("tol", chosen.pop("tol"))
+    network = Network(problem.dimension, chosen.pop("activation"))
+    neurons, grid = check_count("neurons", chosen.pop("neurons")), check_count("grid", chosen.pop("grid"), 2)
+    solver_options, points = Options(**chosen), grid_size(problem, grid)
+    training.check_size(network, neurons, points, method)
+    described = {"network": describe_network(network.activation, Frame.identity(problem.dimension))}
+
+    def label(result: Result) -> Result:
+        settings = {**result.settings, "neurons": neurons, "grid": grid, "activation": network.activation}
+        return replace(result, settings=settings, problem=described, info={**result.info, "neurons": neurons})
+
+    result = training.train(
+        network,
+        paper_collocation(problem, grid),
+        training.initial_weights(network, neurons, np.random.default_rng(seed)),
+        method=method,
+        options=solver_options,
+        backend=choose_backend(backend, worth_compiling=training.worth_compiling(network, neurons, points)),
+        callback=_relabelled(callback, label),
+        resume=resume,
+    )
+    return label(result)

@@ -1,0 +1,283 @@
+"""Domains, and drawing points from their interior and from parts of their boundary.
+
+A drawn point is a row of its coordinates and then its outward normal, which is zero in the interior.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+from numpy.random import Generator
+
+from pyml.core.errors import InputError
+from pyml.core.types import Array
+from pyml.pde.shapes import Mask, Shape, spread, towards_ends
+
+# How many points are tried before a domain or a part of its boundary counts as empty.
+_PROBES = (2**9, 2**15)
+# A step this small, as a share of the domain's size, tells a boundary point's inside from its outside.
+_NUDGE = 1e-7
+
+Draw = Callable[[int, Generator], Array]
+Selector = Callable[[Array], Mask]
+
+
+class Sampler(Protocol):
+    """A source of points. ``share`` is about the fraction of the outer boundary that they stand for."""
+
+    @property
+    def share(self) -> float: ...
+
+    def sample(self, count: int, rng: Generator, *, held_out: bool = False) -> Array:
+        """About ``count`` rows. Points drawn ``held_out`` are never drawn otherwise, if there are enough."""
+
+
+@dataclass(frozen=True)
+class Pool:
+    """A finite set of points, of which one in five is held out."""
+
+    rows: Array
+    share: float = 1.0
+
+    def sample(self, count: int, rng: Generator, *, held_out: bool = False) -> Array:
+        rows = self.rows
+        if len(rows) >= 10:
+            rows = rows[(spread(len(rows), 1, np.random.default_rng(0))[:, 0] < 0.2) == held_out]
+        return rows if count >= len(rows) else rows[rng.choice(len(rows), count, replace=False)]
+
+
+@dataclass(frozen=True)
+class _Piece:
+    """A way to draw points that keeps only the fraction ``kept`` of its tries, over a set of some ``size``."""
+
+    draw: Draw
+    kept: float
+    size: float
+
+
+@dataclass(frozen=True)
+class _Continuum:
+    pieces: Sequence[_Piece]
+
+    @property
+    def share(self) -> float:
+        return sum(piece.size * piece.kept for piece in self.pieces)
+
+    def sample(self, count: int, rng: Generator, *, held_out: bool = False) -> Array:
+        # The root gives a small hole more than its share, as the solution varies fastest there.
+        parts = np.sqrt([piece.size * piece.kept for piece in self.pieces])
+        counts = np.maximum(count * parts / parts.sum(), min(count, 8))
+        return np.vstack(
+            [p.draw(math.ceil(n / p.kept), rng) for p, n in zip(self.pieces, counts, strict=True)]
+        )
+
+
+def _survey(sources: Sequence[tuple[Draw, float]]) -> list[_Piece]:
+    """The sources that yield any point, with the fraction that they do."""
+    pieces = []
+    for draw, size in sources:
+        for tries in _PROBES:
+            found = len(draw(tries, np.random.default_rng(0)))
+            if found >= 16:
+                break
+        if found:
+            pieces.append(_Piece(draw, found / tries, size))
+    return pieces
+
+
+@dataclass(frozen=True)
+class Span:
+    """The interval of time over which a shape in space is swept; time is coordinate number ``axis``."""
+
+    axis: int
+    start: float
+    end: float
+
+    def at(self, unit: Array) -> Array:
+        return self.start + unit * (self.end - self.start)
+
+
+class Region:
+    """A shape less its holes, perhaps swept through time. Part 0 of the boundary is outer, and part i + 1 hole i."""
+
+    share = 1.0
+
+    def __init__(self, outer: Shape, holes: Sequence[Shape] = (), span: Span | None = None) -> None:
+        self.shapes, self.span = [outer, *holes], span
+        self.bounds = outer.bounds
+        if span:
+            self.bounds = np.insert(outer.bounds, span.axis, [span.start, span.end], axis=0)
+        self.parts = len(self.shapes)
+        self._size = self.bounds[:, 1] - self.bounds[:, 0]
+        if (self._size < 1e-8 * np.abs(self.bounds).max(axis=1)).any():
+            raise InputError("it is too thin for its distance from the origin; shift the coordinates")
+        self.uniform = _Continuum(_survey([(self._fill, 1.0)]))
+        if not self.uniform.pieces:
+            raise InputError("it is empty" + (": the holes cover it" if holes else ", or too thin to sample"))
+        for part in range(1, self.parts):
+            if not _survey([self._wall(part)]):
+                raise InputError(f"holes[{part - 1}] lies outside the domain")
+
+    def contains(self, points: Array) -> Mask:
+        """Which of ``points`` lie in the domain."""
+        inside = np.ones(len(points), dtype=bool)
+        if span := self.span:
+            inside = (points[:, span.axis] >= span.start) & (points[:, span.axis] <= span.end)
+            points = np.delete(points, span.axis, axis=1)
+        inside &= self.shapes[0].contains(points)
+        for hole in self.shapes[1:]:
+            inside &= ~hole.contains(points)
+        return inside
+
+    def sample(self, count: int, rng: Generator, *, held_out: bool = False) -> Array:
+        """Interior points, a quarter of them in a collar along the boundary, where a fit is otherwise worst."""
+        dimension = len(self.bounds)
+        rows = self._rim.sample(count // 4, rng)
+        points, normals = rows[:, :dimension], rows[:, dimension:] * self._size
+        inward = -normals / np.linalg.norm(normals, axis=1, keepdims=True) * self._size
+        points = points + (1e-5 + 0.1 * rng.random((len(rows), 1)) ** 2) * inward
+        return np.vstack(
+            [self.uniform.sample(count - count // 4, rng), _unoriented(points[self.contains(points)])]
+        )
+
+    def boundary(self, parts: Sequence[int], selects: Selector) -> Sampler | None:
+        """The points of ``parts`` that a test selects: a stretch of boundary or else corners, or None."""
+
+        def restricted(draw: Draw) -> Draw:
+            return lambda count, rng: (rows := draw(count, rng))[selects(rows)]
+
+        pieces = _survey([(restricted(draw), size) for draw, size in self._surfaces(parts)])
+        if pieces and len(self.bounds) > 1:
+            return _Continuum(pieces)
+        if pieces:
+            return Pool(
+                np.unique(_Continuum(pieces).sample(16 * len(pieces), np.random.default_rng(0)), axis=0)
+            )
+        corners = self._corners(parts)
+        corners = corners[selects(corners)]
+        return Pool(corners, share=0.01) if len(corners) else None
+
+    def outline(self, count: int) -> Array:
+        """About ``count`` points along the whole boundary, and its corners."""
+        rows = [self._rim.sample(count, np.random.default_rng(0)), self._corners(range(self.parts))]
+        return np.vstack(rows)[:, : len(self.bounds)]
+
+    @cached_property
+    def _rim(self) -> _Continuum:
+        return _Continuum(_survey(self._surfaces(range(self.parts))))
+
+    def _surfaces(self, parts: Sequence[int]) -> list[tuple[Draw, float]]:
+        caps = [self._cap(-1), self._cap(1)] if self.span and 0 in parts else []
+        return [*map(self._wall, parts), *caps]
+
+    def _fill(self, count: int, rng: Generator) -> Array:
+        points = self.shapes[0].fill(count, rng)
+        if self.span:
+            points = np.insert(points, self.span.axis, self.span.at(_moments(points, rng)), axis=1)
+        return _unoriented(points[self.contains(points)])
+
+    def _wall(self, part: int) -> tuple[Draw, float]:
+        shape = self.shapes[part]
+
+        def draw(count: int, rng: Generator) -> Array:
+            points, normals = shape.surface(count, rng)
+            if span := self.span:
+                times = span.at(towards_ends(_moments(points, rng)))
+                points, normals = np.insert(points, span.axis, times, 1), np.insert(normals, span.axis, 0, 1)
+            normals = -normals if part else normals
+            # A hole may cut the outer boundary or another hole: keep what has the domain on one side only.
+            step = _NUDGE * normals * self._size
+            return np.hstack([points, normals])[self.contains(points - step) & ~self.contains(points + step)]
+
+        ratios = np.minimum(np.ptp(shape.bounds, axis=1) / np.ptp(self.shapes[0].bounds, axis=1), 1)
+        return draw, float(ratios.mean() ** (len(ratios) - 1))
+
+    def _cap(self, side: int) -> tuple[Draw, float]:
+        def draw(count: int, rng: Generator) -> Array:
+            assert self.span
+            time = self.span.end if side > 0 else self.span.start
+            points = np.insert(self.shapes[0].fill(count, rng), self.span.axis, time, axis=1)
+            rows = _unoriented(points[self.contains(points)])
+            rows[:, len(self.bounds) + self.span.axis] = side
+            return rows
+
+        return draw, 0.5
+
+    def _corners(self, parts: Sequence[int]) -> Array:
+        found = []
+        for part in parts:
+            corners = self.shapes[part].corners
+            corners = corners[self.shapes[0].contains(corners)]
+            for hole in self.shapes[1:]:
+                corners = corners if hole is self.shapes[part] else corners[~hole.contains(corners)]
+            found.append(corners)
+        points = np.vstack(found)
+        if span := self.span:
+            points = np.vstack(
+                [np.insert(points, span.axis, time, axis=1) for time in (span.start, span.end)]
+            )
+        return np.hstack([points, np.full(points.shape, np.nan)])  # A corner has no normal.
+
+
+def grid(bounds: Array, unit: Array) -> Array:
+    """The points of a grid over a box, with the same places ``unit`` in [0, 1] along each axis."""
+    axes = [low * (1 - unit) + high * unit for low, high in bounds]
+    return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(bounds))
+
+
+def _moments(points: Array, rng: Generator) -> Array:
+    """A time in [0, 1] for each of ``points``. The step √2 is unrelated to those that spread them in space."""
+    return (rng.random() + math.sqrt(2) * np.arange(len(points))) % 1
+
+
+def _unoriented(points: Array) -> Array:
+    return np.hstack([points, np.zeros(points.shape)])
+
+
+class Cloud:
+    """A domain known only by the user's own points. Its boundary is one part."""
+
+    parts = 1
+    share = 1.0
+
+    def __init__(self, points: Array, boundary: Array, normals: Array | None) -> None:
+        if len(points) < 10:
+            raise InputError(f"it needs at least 10 interior points, not {len(points)}")
+        if normals is None:
+            normals = np.full(boundary.shape, np.nan)
+        elif len(normals) != len(boundary):
+            raise InputError(f"there are {len(boundary)} boundary_points but {len(normals)} normals")
+        lengths = np.linalg.norm(normals, axis=1, keepdims=True)
+        if (lengths == 0).any():
+            raise InputError(f"normals[{np.argmin(lengths)}] is zero")
+        self.points = np.vstack([points, boundary])
+        self.bounds = np.column_stack([self.points.min(axis=0), self.points.max(axis=0)])
+        if (np.ptp(self.points, axis=0) == 0).any():
+            raise InputError("it is empty: the points do not vary along every axis")
+        # A repeated point could fall on both sides of the hold-out.
+        self.uniform = Pool(_unoriented(np.unique(points, axis=0)))
+        self._rim = np.hstack([boundary, normals / lengths])
+
+    def contains(self, points: Array) -> Mask:
+        """Which of ``points`` lie among the user's, judged by the spacing of the nearest."""
+        from scipy.spatial import KDTree
+
+        size = np.ptp(self.bounds, axis=1)
+        tree = KDTree(self.points / size)
+        distance, nearest = tree.query(points / size)
+        return distance <= tree.query(tree.data[nearest], k=[5])[0][:, 0]
+
+    def sample(self, count: int, rng: Generator, *, held_out: bool = False) -> Array:
+        """Some of the interior points."""
+        return self.uniform.sample(count, rng, held_out=held_out)
+
+    def boundary(self, parts: Sequence[int], selects: Selector) -> Sampler | None:
+        """The boundary points that a test selects, or None."""
+        rows = self._rim[selects(self._rim)]
+        return Pool(rows, len(rows) / len(self._rim)) if len(rows) else None
+
+
+Domain = Region | Cloud

@@ -1,0 +1,261 @@
+"""Formulas as graphs: building, differentiating and compiling them.
+
+Equal formulas are one object, so shared terms are differentiated and computed once. Nothing is expanded or
+rewritten beyond folding zeros and ones, which keeps the work in proportion to the text.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+from weakref import WeakValueDictionary
+
+import numpy as np
+
+from pyml.core.types import Array
+from pyml.pde.collocation import Derivative, Op, Program
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Expr:
+    """A node. Make one with the functions of this module, never directly.
+
+    Attributes:
+        op: What it computes from ``operands``.
+        value: For a leaf: its number, its data column, or its derivative of u.
+        columns: The data columns that it depends on.
+        derivatives: The derivatives of u that it depends on.
+    """
+
+    op: Op
+    operands: tuple["Expr", ...]
+    value: Any
+    columns: frozenset[int]
+    derivatives: frozenset[Derivative]
+
+    def __add__(self, other: "Expr | float") -> "Expr":
+        return apply(Op.ADD, self, other)
+
+    def __sub__(self, other: "Expr | float") -> "Expr":
+        return self + -other
+
+    def __mul__(self, other: "Expr | float") -> "Expr":
+        return apply(Op.MULTIPLY, self, other)
+
+    def __truediv__(self, other: "Expr | float") -> "Expr":
+        return apply(Op.DIVIDE, self, other)
+
+    def __pow__(self, other: "Expr | float") -> "Expr":
+        return apply(Op.POWER, self, other)
+
+    def __neg__(self) -> "Expr":
+        return self * -1.0
+
+    @property
+    def is_constant(self) -> bool:
+        """Whether it has the same value everywhere and for every u."""
+        return not (self.columns or self.derivatives)
+
+
+_NODES: WeakValueDictionary[tuple[Any, ...], Expr] = WeakValueDictionary()
+
+
+def _node(op: Op, operands: tuple[Expr, ...] = (), value: Any = None) -> Expr:
+    key = (op, operands, value)
+    if (node := _NODES.get(key)) is None:
+        columns = frozenset([value] if op == Op.DATA else []).union(*(a.columns for a in operands))
+        derivatives = frozenset([value] if op == Op.U else []).union(*(a.derivatives for a in operands))
+        node = _NODES[key] = Expr(op, operands, value, columns, derivatives)
+    return node
+
+
+def number(value: float) -> Expr:
+    """A constant."""
+    return _node(Op.CONSTANT, value=float(value) + 0.0)  # Adding zero turns -0.0 into 0.0.
+
+
+def column(index: int) -> Expr:
+    """A value that is known at each point: the coordinates come first, then the components of the normal."""
+    return _node(Op.DATA, value=index)
+
+
+def unknown(axes: Iterable[int] = ()) -> Expr:
+    """The derivative of u along ``axes``."""
+    return _node(Op.U, value=tuple(sorted(axes)))
+
+
+ZERO, ONE = number(0), number(1)
+
+
+def apply(op: Op, *arguments: Expr | float) -> Expr:
+    """The node ``op(*arguments)``."""
+    operands = tuple(a if isinstance(a, Expr) else number(a) for a in arguments)
+    a, b = operands[0], operands[-1]
+    if op in (Op.ADD, Op.MULTIPLY):
+        if a.op == b.op == Op.CONSTANT:
+            return number(a.value + b.value if op == Op.ADD else a.value * b.value)
+        neutral = ZERO if op == Op.ADD else ONE
+        if neutral in operands:
+            return b if a is neutral else a
+    if (op == Op.MULTIPLY and ZERO in operands) or (op == Op.DIVIDE and a is ZERO and b is not ZERO):
+        return ZERO
+    if op in (Op.DIVIDE, Op.POWER) and b is ONE:
+        return a
+    if op == Op.POWER and b in (ZERO, number(2)):
+        return ONE if b is ZERO else a * a
+    if op == Op.SELECT and operands[1] is b:
+        return b
+    return _node(op, operands)
+
+
+def total(terms: Iterable[Expr]) -> Expr:
+    """The sum of ``terms``."""
+    return reduce(Expr.__add__, terms, ZERO)
+
+
+def walk(roots: Sequence[Expr], enter: Callable[[Expr], bool] = lambda _: True) -> list[Expr]:
+    """Every node once, operands first. Nodes that fail ``enter`` count as leaves."""
+    order: dict[Expr, None] = {}
+    stack = [(root, False) for root in reversed(roots)]
+    while stack:
+        node, ready = stack.pop()
+        if ready:
+            order[node] = None
+        elif node not in order:
+            stack.append((node, True))
+            if enter(node):
+                stack.extend((operand, False) for operand in reversed(node.operands))
+    return list(order)
+
+
+def substitute(root: Expr, leaves: dict[Expr, Expr]) -> Expr:
+    """``root`` with some of its leaves replaced."""
+    new: dict[Expr, Expr] = {}
+    for node in walk([root]):
+        new[node] = (
+            apply(node.op, *map(new.__getitem__, node.operands)) if node.operands else leaves.get(node, node)
+        )
+    return new[root]
+
+
+# The derivative of y = f(a), from a and y.
+_SLOPES: dict[Op, Callable[[Expr, Expr], Expr]] = {
+    Op.ABS: lambda a, y: apply(Op.SIGN, a),
+    Op.SIGN: lambda a, y: ZERO,
+    Op.SQRT: lambda a, y: number(0.5) / y,
+    Op.EXP: lambda a, y: y,
+    Op.LOG: lambda a, y: ONE / a,
+    Op.SIN: lambda a, y: apply(Op.COS, a),
+    Op.COS: lambda a, y: -apply(Op.SIN, a),
+    Op.TAN: lambda a, y: ONE + y**2,
+    Op.SINH: lambda a, y: apply(Op.COSH, a),
+    Op.COSH: lambda a, y: apply(Op.SINH, a),
+    Op.TANH: lambda a, y: ONE - y**2,
+    Op.ASIN: lambda a, y: (ONE - a**2) ** -0.5,
+    Op.ACOS: lambda a, y: -((ONE - a**2) ** -0.5),
+    Op.ATAN: lambda a, y: ONE / (ONE + a**2),
+}
+
+
+def _chain(y: Expr, slopes: Sequence[Expr]) -> Expr:
+    """The derivative of the node ``y``, from those of its operands."""
+    a, b, da, db = y.operands[0], y.operands[-1], slopes[0], slopes[-1]
+    match y.op:
+        case Op.ADD:
+            return da + db
+        case Op.MULTIPLY:
+            return da * b + a * db
+        case Op.DIVIDE:
+            return (da - y * db) / b
+        case Op.POWER:
+            return b * a ** (b - 1) * da + y * apply(Op.LOG, a) * db
+        case Op.MIN:
+            return apply(Op.SELECT, apply(Op.LESS, a, b), da, db)
+        case Op.MAX:
+            return apply(Op.SELECT, apply(Op.LESS, a, b), db, da)
+        case Op.ATAN2:
+            return (b * da - a * db) / (a**2 + b**2)
+        case Op.LESS:
+            return ZERO
+        case Op.SELECT:
+            return apply(Op.SELECT, a, slopes[1], slopes[2])
+    return _SLOPES[y.op](a, y) * da
+
+
+def _differentiate(root: Expr, of_leaf: Callable[[Expr], Expr]) -> Expr:
+    slopes: dict[Expr, Expr] = {}
+    for node in walk([root]):
+        inner = [slopes[operand] for operand in node.operands]
+        if not inner:
+            slopes[node] = of_leaf(node)
+        else:
+            slopes[node] = ZERO if all(slope is ZERO for slope in inner) else _chain(node, inner)
+    return slopes[root]
+
+
+def partial(root: Expr, leaf: Expr) -> Expr:
+    """The derivative in one leaf, with the others held fixed."""
+    return _differentiate(root, lambda node: ONE if node is leaf else ZERO)
+
+
+def along(root: Expr, axis: int) -> Expr:
+    """The total derivative along a coordinate, on which u depends too."""
+
+    def of_leaf(node: Expr) -> Expr:
+        if node.op == Op.U:
+            return unknown((*node.value, axis))
+        return ONE if node is column(axis) else ZERO
+
+    return _differentiate(root, of_leaf)
+
+
+def is_linear(root: Expr) -> bool:
+    """Whether ``root`` is affine in u and its derivatives."""
+    switches = any(node.op in (Op.LESS, Op.SIGN) and node.derivatives for node in walk([root]))
+    return not switches and not any(partial(root, unknown(axes)).derivatives for axes in root.derivatives)
+
+
+def _assemble(
+    outputs: Sequence[Expr], nodes: Sequence[Expr], data: dict[Expr, int], derivatives: tuple[Derivative, ...]
+) -> Program:
+    register = {node: index for index, node in enumerate(nodes)}
+    code = np.zeros((len(nodes), 4), dtype=np.int64)
+    constants: list[float] = []
+    for row, node in zip(code, nodes, strict=True):
+        if node in data:
+            row[:2] = Op.DATA, data[node]
+        elif node.op == Op.U:
+            row[:2] = Op.U, derivatives.index(node.value)
+        elif node.op == Op.CONSTANT:
+            row[:2] = Op.CONSTANT, len(constants)
+            constants.append(node.value)
+        else:
+            row[: 1 + len(node.operands)] = node.op, *(register[operand] for operand in node.operands)
+    return Program(derivatives, code, np.array(constants), tuple(register[output] for output in outputs))
+
+
+def evaluator(outputs: Sequence[Expr]) -> Callable[[Array], Array]:
+    """A function from rows of columns (points, columns) to the values (outputs, points) of formulas free of u."""
+    nodes = walk(outputs)
+    program = _assemble(outputs, nodes, {node: node.value for node in nodes if node.op == Op.DATA}, ())
+    # Each instruction keeps a register as long as the batch.
+    step = max(64, 2**22 // max(1, len(nodes)))
+
+    def evaluate(rows: Array) -> Array:
+        batches = [rows[start : start + step] for start in range(0, max(1, len(rows)), step)]
+        return np.hstack([program.run(batch.T, np.empty((0, len(batch)))) for batch in batches])
+
+    return evaluate
+
+
+def compile_residual(residual: Expr) -> tuple[Program, Callable[[Array], Array]]:
+    """The program of a residual and its partials, and the function that gives the program's data at points.
+
+    Every term that is free of u becomes data, so it is computed once and not in each iteration.
+    """
+    derivatives = tuple(sorted(residual.derivatives, key=lambda axes: (len(axes), axes)))
+    outputs = [residual, *(partial(residual, unknown(axes)) for axes in derivatives)]
+    nodes = walk(outputs, enter=lambda node: bool(node.derivatives))
+    known = [node for node in nodes if not node.derivatives and node.op != Op.CONSTANT]
+    data = {node: index for index, node in enumerate(known)}
+    return _assemble(outputs, nodes, data, derivatives), evaluator(known)

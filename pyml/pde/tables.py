@@ -1,0 +1,177 @@
+"""The tables of a problem's definition: reading the file, checking keys, and building the domain."""
+
+import codecs
+import os
+import tomllib
+from collections.abc import Collection, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pyml.core.errors import InputError, check_choice
+from pyml.core.types import Array
+from pyml.pde.domain import Cloud, Domain, Region, Span
+from pyml.pde.expression import evaluator
+from pyml.pde.parser import TIME, Language, inside, shorten
+from pyml.pde.shapes import Box, Disk, Polygon, Shape
+
+MAX_FILE_BYTES = 2**20
+MAX_HOLES = 100
+
+TOP_KEYS = ("variables", "equation", "exact", "constants", "domain", "boundary")
+CLOUD_KEYS = ("points", "boundary_points", "normals")
+_SHAPE_KEYS = ("box", "disk", "polygon")
+
+
+def read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """The tables of a TOML file, in any encoding that a Windows editor is likely to save."""
+    try:
+        with Path(path).open("rb") as file:
+            content = file.read(MAX_FILE_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"cannot read it: {error.strerror}") from None
+    if len(content) > MAX_FILE_BYTES:
+        raise InputError(f"it is larger than {MAX_FILE_BYTES // 2**20} MiB, which is the limit")
+    wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    try:
+        text = content.decode("utf-16" if wide else "utf-8-sig")
+    except UnicodeDecodeError:
+        text = content.decode("cp1252", errors="replace")
+    try:
+        return tomllib.loads("\n".join(text.splitlines()))
+    except RecursionError:
+        raise InputError("its lists are nested too deeply") from None
+    except ValueError as error:
+        raise InputError(f"it is not valid TOML: {error}") from None
+
+
+def check_table(table: object, allowed: Collection[str], required: Collection[str] = ()) -> Mapping[str, Any]:
+    """Return ``table`` if it has the ``required`` keys and only ``allowed`` ones."""
+    if not isinstance(table, Mapping):
+        raise InputError(f"expected a table with the keys {', '.join(allowed)}, not {shorten(table)}")
+    for key in table:
+        if key in TOP_KEYS and key not in allowed:
+            raise InputError(f"the key {key!r} belongs at the top, above the first [table]")
+        check_choice("key", key, allowed)
+    for key in required:
+        if key not in table:
+            raise InputError(f"the key {key!r} is missing")
+    return table
+
+
+def check_list(value: object, what: str, limit: int) -> list[Any]:
+    """Return ``value`` if it is a list of at most ``limit`` items."""
+    if not isinstance(value, list):
+        raise InputError(f"{what} must be a list, not {shorten(value)}")
+    if len(value) > limit:
+        raise InputError(f"{what} has {len(value)} entries, and the limit is {limit}")
+    return value
+
+
+def build_domain(table: Any, language: Language) -> Domain:
+    """The domain that a ``domain`` table describes."""
+    dimension = len(language.variables)
+    if isinstance(table, Mapping) and any(key in table for key in CLOUD_KEYS):
+        check_table(table, CLOUD_KEYS, required=CLOUD_KEYS[:2])
+        points, boundary = (_points(table[key], dimension, key) for key in CLOUD_KEYS[:2])
+        normals = _points(table["normals"], dimension, "normals") if "normals" in table else None
+        return Cloud(points, boundary, normals)
+    check_table(table, (*_SHAPE_KEYS, "holes", "time"))
+    outer = _shape({key: table[key] for key in _SHAPE_KEYS if key in table}, language)
+    holes = []
+    for index, hole in enumerate(check_list(table.get("holes", []), "holes", MAX_HOLES)):
+        with inside(f"holes[{index}]"):
+            holes.append(_shape(hole, language))
+    outer, span = _split_time(outer, holes, table.get("time"), language)
+    for name, shape in [("the shape", outer), *((f"holes[{i}]", hole) for i, hole in enumerate(holes))]:
+        if len(shape.bounds) != dimension - bool(span):
+            needs_time = TIME in language.variables and not span and len(outer.bounds) == dimension - 1
+            raise InputError(
+                f"{name} has {len(shape.bounds)} dimensions, but there are {dimension - bool(span)} variables"
+                + (" in space" if span else "; add time = [start, end]" if needs_time else "")
+            )
+    return Region(outer, holes, span)
+
+
+def as_numbers(value: object, what: str) -> Array:
+    """``value`` as an array of floats."""
+    try:
+        return np.asarray(value, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise InputError(f"{what} must be an array of numbers") from None
+
+
+def _points(value: object, dimension: int, what: str) -> Array:
+    """``value`` as an array of shape (points, dimension). In one dimension a flat list will do."""
+    points = as_numbers(value, what)
+    if dimension == 1 and points.ndim == 1:
+        points = points[:, None]
+    if points.ndim != 2 or points.shape[1] != dimension:
+        raise InputError(f"{what} must have the shape (n, {dimension}), not {points.shape}")
+    if not np.isfinite(points).all():
+        raise InputError(f"{what}[{np.argmin(np.isfinite(points).all(axis=1))}] is not finite")
+    return points
+
+
+def _split_time(
+    outer: Shape, holes: list[Shape], time: object, language: Language
+) -> tuple[Shape, Span | None]:
+    """The shape in space and the span of time. Time has a key of its own, or is one of a box's intervals."""
+    variables = language.variables
+    if TIME not in variables or len(variables) == 1:
+        if time is not None:
+            raise InputError(f"the key 'time' needs a variable named {TIME} and at least one other")
+        return outer, None
+    axis = variables.index(TIME)
+    if time is not None:
+        interval = Box(_numbers([time], (None, 2), "time must be [start, end]", language)).bounds[0]
+        return outer, Span(axis, *interval)
+    in_space = all(len(hole.bounds) == len(variables) - 1 for hole in holes)
+    if isinstance(outer, Box) and len(outer.bounds) == len(variables) and in_space:
+        return Box(np.delete(outer.bounds, axis, axis=0)), Span(axis, *outer.bounds[axis])
+    return outer, None
+
+
+def _shape(table: Any, language: Language) -> Shape:
+    check_table(table, (*_SHAPE_KEYS, "center", "radius"))
+    if "center" in table or "radius" in table:
+        return _disk(table, language)
+    if len(table) != 1:
+        raise InputError("give exactly one of box, disk and polygon")
+    if "disk" in table:
+        with inside("disk"):
+            return _disk(table["disk"], language)
+    if "polygon" in table:
+        return Polygon(_numbers(table["polygon"], (None, 2), "polygon must be a list of [x, y]", language))
+    box = table["box"]
+    flat = isinstance(box, list) and not any(isinstance(item, list) for item in box)
+    bounds = _numbers([box] if flat else box, (None, 2), "box must be a list of [low, high]", language)
+    if len(bounds) > len(language.variables):
+        raise InputError(
+            f"box has {len(bounds)} intervals, but there are {len(language.variables)} variables"
+        )
+    return Box(bounds)
+
+
+def _disk(table: object, language: Language) -> Disk:
+    keys = check_table(table, ("center", "radius"), required=("center", "radius"))
+    center = _numbers(keys["center"], (None,), "center must be a list of numbers", language)
+    return Disk(center, float(_numbers(keys["radius"], (), "radius must be a number", language)))
+
+
+def _numbers(value: object, shape: tuple[int | None, ...], rule: str, language: Language) -> Array:
+    """Nested lists as an array of ``shape``. An entry may be a constant formula, such as ``"2*pi"``."""
+    if shape:
+        if not isinstance(value, list) or not value or shape[0] not in (None, len(value)):
+            raise InputError(f"{rule}, not {shorten(value)}")
+        return np.array([_numbers(item, shape[1:], rule, language) for item in value])
+    if isinstance(value, bool) or not isinstance(value, int | float | str):
+        raise InputError(f"{rule}, not {shorten(value)}")
+    formula = language.formula(value)
+    if not formula.is_constant:
+        raise InputError(f"{shorten(value)} is not a constant")
+    result = evaluator([formula])(np.empty((1, 0)))[0, 0] if formula.operands else np.float64(formula.value)
+    if not abs(result) < 1e100:
+        raise InputError(f"{shorten(value)} is not a number below 1e100")
+    return result

@@ -1,0 +1,65 @@
+"""A solution on a mesh of its domain, in VTK's legacy text format."""
+
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy.spatial import Delaunay
+
+from pyml.core.errors import InputError, check_count, check_memory
+from pyml.core.types import Array, Indices
+from pyml.pde.domain import Cloud, Domain, grid
+
+if TYPE_CHECKING:
+    from pyml.pde.solution import Solution
+
+# By dimension: VTK's number for a line, a triangle and a tetrahedron, and the default points per axis.
+_CELL_TYPES = {1: 3, 2: 5, 3: 10}
+_RESOLUTIONS = {1: 1001, 2: 151, 3: 25}
+
+
+def unstructured_grid(solution: "Solution", resolution: int | None) -> str:
+    """The text of the file."""
+    dimension = solution.pde.dimension
+    if dimension not in _CELL_TYPES:
+        raise InputError(f"VTK holds up to three variables, and this problem has {dimension}")
+    resolution = _RESOLUTIONS[dimension] if resolution is None else check_count("resolution", resolution, 2)
+    check_memory(f"a mesh of {resolution} points per axis", 2000 * resolution**dimension)
+    points, cells = _mesh(solution.pde.domain, resolution)
+    to_space = ((0, 0), (0, 3 - dimension))
+    sections = [
+        f"# vtk DataFile Version 3.0\nu({', '.join(solution.pde.variables)})\nASCII\nDATASET UNSTRUCTURED_GRID",
+        f"POINTS {len(points)} double",
+        _lines(np.pad(points, to_space)),
+        f"CELLS {len(cells)} {len(cells) + cells.size}",
+        _lines(np.insert(cells, 0, dimension + 1, axis=1)),
+        f"CELL_TYPES {len(cells)}",
+        _lines(np.full((len(cells), 1), _CELL_TYPES[dimension])),
+        f"POINT_DATA {len(points)}\nSCALARS u double 1\nLOOKUP_TABLE default",
+        _lines(solution(points)[:, None]),
+        "VECTORS gradient double",
+        _lines(np.pad(solution.gradient(points), to_space)),
+    ]
+    return "\n".join(sections) + "\n"
+
+
+def _mesh(domain: Domain, resolution: int) -> tuple[Array, Indices]:
+    """Points inside and on the boundary, and those simplices of their triangulation that lie in the domain."""
+    dimension = len(domain.bounds)
+    if isinstance(domain, Cloud):
+        points = domain.points
+    else:
+        points = grid(domain.bounds, np.linspace(0, 1, resolution))
+        inside = domain.contains(points)
+        rim = points[:0] if inside.all() else domain.outline(2 * dimension * resolution ** (dimension - 1))
+        points = np.vstack([points[inside], rim])
+    points = np.unique(points, axis=0)
+    unit = (points - domain.bounds[:, 0]) / np.ptp(domain.bounds, axis=1)
+    cells = Delaunay(unit).simplices if dimension > 1 else np.arange(len(points) - 1)[:, None] + [0, 1]
+    volumes = np.linalg.det(unit[cells[:, 1:]] - unit[cells[:, :1]]) / math.factorial(dimension)
+    cells[volumes < 0, :2] = cells[volumes < 0, 1::-1]
+    return points, cells[(np.abs(volumes) > 1e-15) & domain.contains(points[cells].mean(axis=1))]
+
+
+def _lines(rows: np.ndarray) -> str:
+    return "\n".join(" ".join(map(repr, row)) for row in rows.tolist())
