@@ -1,0 +1,54 @@
+"""How a memory budget is shared between a block of rows and a coarse sample."""
+
+import re
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from pyml.core.errors import InputError, check_positive
+
+# Larger blocks save no time.
+_LARGEST_BLOCK = 2**25
+
+
+@dataclass(frozen=True)
+class Budget:
+    """The bytes that a fit may take for data."""
+
+    size: int
+
+    @classmethod
+    def of(cls, memory: float | str | None) -> "Budget":
+        """From bytes, from text such as ``2GB`` or ``512MiB``, or for None half of what is free."""
+        return cls(free_memory() // 2 if memory is None else parse_size(memory))
+
+    def block_rows(self, row_bytes: float) -> int:
+        """The rows in a block, which may exist in several forms at once while it is decoded."""
+        return max(1, int(min(self.size / 16, _LARGEST_BLOCK) / (row_bytes + 32)))
+
+    def sample_rows(self, row_bytes: float) -> int:
+        """The rows in a coarse sample, with room for its coarser levels and for drawing it."""
+        return max(1, int(self.size / max(3 * (row_bytes + 32), 640)))
+
+
+def parse_size(memory: float | str) -> int:
+    """A number of bytes, or text such as ``2GB`` or ``512MiB``, as bytes."""
+    if isinstance(memory, str):
+        match = re.fullmatch(r"(\d+\.?\d*(?:e\d+)?) ?(?:([kmgt])(i?))?b?", memory.strip().lower())
+        if not match:
+            raise InputError(f"memory must be a size such as 2GB or 512MiB, not {memory!r}")
+        memory = float(match[1]) * (1024 if match[3] else 1000) ** " kmgt".index(match[2] or " ")
+    if check_positive("memory", memory) < 1e5:
+        raise InputError(f"a memory budget of {memory:g} bytes is too small; give a size such as 2GB")
+    return int(memory)
+
+
+def free_memory() -> int:
+    """The bytes that this process can still get, within its container's limit if there is one."""
+    import psutil
+
+    free = psutil.virtual_memory().available
+    for file in ("memory.max", "memory/memory.limit_in_bytes"):
+        with suppress(OSError, ValueError):
+            free = min(free, int(Path("/sys/fs/cgroup", file).read_text()))
+    return free

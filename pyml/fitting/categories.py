@@ -1,0 +1,64 @@
+"""Labels and categories: the several spellings of each, counted and numbered."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from pyml.core.types import Indices
+from pyml.io.data.options import ReadOptions, listed
+from pyml.io.data.spelling import MISSING_TEXTS, category_key, is_missing
+
+# The spelling of every cell that has no value.
+EMPTY = ""
+
+
+@dataclass(frozen=True)
+class Cells:
+    """A column as its distinct trimmed texts, and each row's position among them."""
+
+    texts: list[str]
+    positions: Indices
+    keep_case: bool
+
+    @classmethod
+    def of(cls, cells: pl.Series, options: ReadOptions) -> "Cells":
+        """Split up a column of text or numbers."""
+        distinct = cells.unique(maintain_order=True)
+        numbers = pl.int_range(len(distinct), eager=True)
+        positions = cells.replace_strict(distinct, numbers, return_dtype=pl.Int64).to_numpy()
+        texts = distinct.cast(pl.String).str.strip_chars()
+        texts = texts.set(is_missing(texts, options.missing or MISSING_TEXTS), EMPTY)
+        return cls(texts.to_list(), positions, options.keep_case)
+
+    def counts(self) -> Counter[str]:
+        """How many rows have each text."""
+        counts: Counter[str] = Counter()
+        for text, count in zip(self.texts, np.bincount(self.positions).tolist(), strict=True):
+            counts[text] += count
+        return counts
+
+    def codes(self, levels: Sequence[str]) -> Indices:
+        """Each row's position among ``levels``, however it spells its level; -1 if it has none of them."""
+        numbers = {category_key(level, self.keep_case): k for k, level in enumerate(levels)}
+        codes = [numbers.get(category_key(text, self.keep_case), -1) for text in self.texts]
+        return np.array(codes, np.intp)[self.positions]
+
+
+def merge_spellings(what: str, counts: Counter[str], options: ReadOptions) -> dict[str, int]:
+    """The levels in order, numbers first and by value, each in its commonest spelling and with its count."""
+    groups: dict[str, list[str]] = {}
+    for text in sorted(counts, key=lambda text: (-counts[text], text)):
+        groups.setdefault(category_key(text, options.keep_case), []).append(text)
+    if merged := next((texts for texts in groups.values() if len(texts) > 1), None):
+        cased = len({category_key(text, keep_case=True) for text in merged}) > 1
+        advice = " (--keep-case keeps them apart)" if cased else ""
+        options.note(f"in {what}, spellings such as {listed(merged)} count as one{advice}")
+    return {groups[key][0]: sum(counts[text] for text in groups[key]) for key in sorted(groups, key=_order)}
+
+
+def _order(key: str) -> tuple[bool, float, str]:
+    numeric = key.removeprefix("-").replace(".", "", 1).isdecimal()
+    return not numeric, float(key) if numeric else 0.0, key

@@ -1,0 +1,140 @@
+"""What each column of a table is: numbers, categories, or of no use to a model."""
+
+import re
+from collections import Counter
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from pyml.core.errors import InputError
+from pyml.core.types import Array
+from pyml.fitting.categories import EMPTY, Cells, merge_spellings
+from pyml.io.data.options import ReadOptions, listed, quoted
+from pyml.io.data.parts import Table
+from pyml.io.data.spelling import is_number
+
+NUMBER, CATEGORY = "number", "category"
+
+_ID_NAME = re.compile(r"(?i:(^|[\W_])(id|idx|index|key|row|no|nr|uuid)\.?$|^id[\W_]|^unnamed)|[a-z]I[dD]$")
+# So few distinct values are categories, whatever they look like.
+_FEW = 12
+_MOST_LEVELS = 1_000_000
+_PROBE = 300
+_ADVICE = "; mend it, or give --missing TEXT, --categorical COLUMN or --drop COLUMN"
+
+
+@dataclass
+class Column:
+    """A feature column: numbers with ``fill`` for an empty cell, or a feature for each of ``levels``."""
+
+    name: str
+    fill: float = 0.0
+    levels: list[str] | None = None
+
+    @property
+    def width(self) -> int:
+        """The number of features that it becomes."""
+        return 1 if self.levels is None else len(self.levels)
+
+
+@dataclass
+class Tally:
+    """What some rows of a column add up to: the count and sum of its numbers, or its texts."""
+
+    filled: int = 0
+    total: float = 0.0
+    texts: Counter[str] = field(default_factory=Counter)
+
+    def add(self, other: "Tally") -> None:
+        """Take in more rows."""
+        self.filled += other.filled
+        self.total += other.total
+        self.texts.update(other.texts)
+
+
+def choose_kinds(table: Table, target: str) -> tuple[dict[str, str], dict[str, str]]:
+    """The kind of each column to use, and the reason for each that is left out."""
+    options = table.options
+    told: dict[str, str] = {}
+    for kind, names in ((NUMBER, options.numeric), (CATEGORY, options.categorical), ("--drop", options.drop)):
+        for column in (table.require([name])[0] for name in names):
+            if column == target or told.setdefault(column, kind) != kind:
+                raise InputError(f"column {quoted(column)} is given two roles; choose one")
+    kinds = {name: told.get(name) or _kind(table, name) for name in table.frame.columns if name != target}
+    used = {name: kind for name, kind in kinds.items() if kind in (NUMBER, CATEGORY)}
+    return used, {name: reason for name, reason in kinds.items() if name not in used}
+
+
+def _kind(table: Table, name: str) -> str:
+    cells = table.frame[name]
+    if cells.dtype.is_numeric() or _may_be_numbers(table, name):
+        values, others = table.parse(name)
+        numbers = len(values) - values.null_count()
+        if numbers and not len(others):
+            return "id-like" if _is_id(name, values.drop_nulls().to_numpy()) else NUMBER
+        if cells.dtype.is_numeric() or (numbers and _is_spoilt(table, name, numbers)):
+            return NUMBER
+    filled, distinct = len(cells) - cells.null_count(), cells.drop_nulls().n_unique()
+    mostly_distinct = distinct > max(filled / 2, 2 * _FEW) or distinct == filled > _FEW / 2
+    return "id-like" if mostly_distinct else CATEGORY
+
+
+def _may_be_numbers(table: Table, name: str) -> bool:
+    """A quick look at some cells, which spares a column of names from being parsed."""
+    cells = table.frame[name].drop_nulls()
+    probe = cells.gather_every(max(1, len(cells) // _PROBE))
+    return probe.n_unique() < _PROBE / 4 or 4 * sum(map(is_number, probe)) > len(probe)
+
+
+def _is_spoilt(table: Table, name: str, numbers: int) -> bool:
+    """Whether a column of numbers and text is meant as numbers, so that the text is an error."""
+    cells, others = table.frame[name], table.parse(name)[1]
+    texts = cells.gather(others)
+    if cells.n_unique() <= _FEW and len(others) > 2 and not all(map(is_number, texts.unique())):
+        note = f"column {quoted(name)} holds numbers and text such as {quoted(texts[0])}, so it is categories"
+        table.options.note(note)
+        return False
+    return numbers >= 9 * len(others) or texts.n_unique() <= 3 or all(map(is_number, texts.head(_PROBE)))
+
+
+def _is_id(name: str, values: Array) -> bool:
+    """Distinct whole numbers that count the rows, or that are named as an id."""
+    named = _ID_NAME.search(name)
+    if len(values) < (3 if named else 20) or not np.isfinite(values).all():
+        return False
+    if not named and not 0.9 * len(values) <= np.ptp(values) + 1 <= 1.1 * len(values):
+        return False
+    return not (values % 1).any() and len(np.unique(values)) >= 0.9 * len(values)
+
+
+def column_numbers(table: Table, name: str) -> Array:
+    """A column of numbers, with NaN for an empty cell."""
+    return table.numbers(name, allow_missing=True, advice=_ADVICE)
+
+
+def tally(table: Table, name: str, kind: str) -> Tally:
+    """Add up one column."""
+    if kind == CATEGORY:
+        return Tally(texts=Cells.of(table.frame[name], table.options).counts())
+    values = column_numbers(table, name)
+    values = values[~np.isnan(values)]
+    return Tally(len(values), float(values.sum()))
+
+
+def make_column(name: str, counts: Tally, options: ReadOptions) -> Column | None:
+    """The encoding of a column from its tally, or None if it is empty."""
+    if counts.filled:
+        return Column(name, fill=counts.total / counts.filled)
+    if set(counts.texts) <= {EMPTY}:
+        return None
+    if len(counts.texts) > _MOST_LEVELS:
+        raise InputError(f"column {quoted(name)} has {len(counts.texts):,} categories; --drop it")
+    return Column(name, levels=list(merge_spellings(f"column {quoted(name)}", counts.texts, options)))
+
+
+def note_unseen(name: str, cells: Cells, unseen: np.ndarray, options: ReadOptions) -> None:
+    """Say which categories of the rows ``unseen`` are new to the model."""
+    texts = sorted({cells.texts[k] for k in np.unique(cells.positions[unseen])})
+    options.note(
+        f"column {quoted(name)} has categories new to the model, which count for nothing: {listed(texts, 3)}"
+    )

@@ -1,0 +1,156 @@
+"""How a file's rows become features and class numbers. It is stored with the model."""
+
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from pyml.core.errors import InputError
+from pyml.core.types import Array, Indices, Tree
+from pyml.fitting.categories import Cells
+from pyml.fitting.columns import Column, column_numbers, note_unseen
+from pyml.io.data.options import ReadOptions
+from pyml.io.data.parts import Matrix, Table
+
+
+@dataclass(kw_only=True)
+class Encoding:
+    """The features and classes of a model.
+
+    Attributes:
+        classes: The labels in order, as the user spelled them.
+        width: The number of features.
+        index_base: The first index of the LIBSVM file that was fitted.
+        target: The column of labels in a table.
+        columns: A table's feature columns in order. It is empty for a model of a matrix.
+        left_out: The reason for each column that is not used.
+        filled: The number of empty cells in each column that had any.
+        has_header: False if the table's columns were merely numbered.
+    """
+
+    classes: list[str]
+    width: int
+    index_base: int | None = None
+    target: str | None = None
+    columns: list[Column] = field(default_factory=list)
+    left_out: dict[str, str] = field(default_factory=dict)
+    filled: dict[str, int] = field(default_factory=dict)
+    has_header: bool = True
+
+    def to_tree(self) -> Tree:
+        """The form that a run file holds. Users' names stay out of its keys, which cannot hold a slash."""
+        return asdict(self) | {"left_out": [*self.left_out.items()], "filled": [*self.filled.items()]}
+
+    @classmethod
+    def from_tree(cls, tree: Tree) -> "Encoding":
+        """The inverse of ``to_tree``."""
+        columns = [Column(**column) for column in tree["columns"]]
+        return cls(
+            **tree | {"columns": columns, "left_out": dict(tree["left_out"]), "filled": dict(tree["filled"])}
+        )
+
+    @property
+    def is_sparse(self) -> bool:
+        """Whether a table's features are so mostly zero that they are kept as CSR."""
+        return self.width > max(64, 4 * len(self.columns)) and bool(self.columns)
+
+    def feature_names(self) -> list[str]:
+        """A name for each feature: ``age``, ``job=admin``, or an index."""
+        if not self.columns:
+            return [str(k + (self.index_base != 0)) for k in range(self.width)]
+        return [
+            name
+            for column in self.columns
+            for name in ([f"{column.name}={level}" for level in column.levels or ()] or [column.name])
+        ]
+
+    def features(self, part: Table | Matrix, options: ReadOptions) -> Any:
+        """The rows as an array or a CSR array that is ``width`` wide."""
+        if isinstance(part, Matrix):
+            if self.columns:
+                raise InputError(f"the model was fitted to named columns, and {part.name} has none")
+            return self._aligned(part, options)
+        if not self.columns:
+            raise InputError(f"the model was fitted to a LIBSVM or array file, and {part.name} is a table")
+        table = self.named(part)
+        names = table.require([column.name for column in self.columns])
+        entries = (_entries(table, name, column) for name, column in zip(names, self.columns, strict=True))
+        return (self._sparse if self.is_sparse else self._dense)(entries, len(table))
+
+    def labels(self, part: Table | Matrix) -> pl.Series | None:
+        """The cells that hold the labels, if there are any."""
+        if isinstance(part, Matrix):
+            return part.labels
+        table = self.named(part)
+        found = table.match([self.target or "", *(column.name for column in self.columns)])
+        return table.frame[found[self.target]] if self.target in found else None
+
+    def named(self, table: Table) -> Table:
+        """A table with no header, numbered as the fitted one was even if it lacks the labels."""
+        if self.has_header or table.has_header or self.target is None:
+            return table
+        full = len(self.columns) + len(self.left_out) + 1
+        if table.frame.width == full:
+            return table
+        if table.frame.width != full - 1:
+            raise InputError(f"{table.name} has {table.frame.width} columns, not {full} or {full - 1}")
+        names = [str(k + 1) for k in range(full) if str(k + 1) != self.target]
+        return replace(table, frame=table.frame.rename(dict(zip(table.frame.columns, names, strict=True))))
+
+    def _aligned(self, matrix: Matrix, options: ReadOptions) -> Any:
+        X, width = matrix.X, matrix.X.shape[1]
+        if width == self.width:
+            return X
+        if matrix.index_base is None:
+            raise InputError(f"{matrix.name} has {width} features, and the model has {self.width}")
+        if width > self.width:
+            last = self.width - 1 + matrix.index_base
+            options.note(f"features beyond index {last} are new to the model, and count for nothing")
+            return X[:, : self.width]
+        return type(X)((X.data, X.indices, X.indptr), shape=(X.shape[0], self.width))
+
+    def _dense(self, entries: Any, rows: int) -> Array:
+        X = np.zeros((rows, self.width))
+        start = 0
+        for column, (offsets, values) in zip(self.columns, entries, strict=True):
+            if column.levels is None:
+                X[:, start] = values
+            else:
+                X[np.arange(rows), start + offsets] = values
+            start += column.width
+        return X
+
+    def _sparse(self, entries: Any, rows: int) -> Any:
+        import scipy.sparse as sp
+
+        data = np.empty((rows, len(self.columns)))
+        indices = np.empty(data.shape, np.int32 if data.size < 2**31 else np.int64)
+        start = 0
+        for k, (offsets, values) in enumerate(entries):
+            data[:, k], indices[:, k] = values, start + offsets
+            start += self.columns[k].width
+        indptr = np.arange(0, data.size + 1, len(self.columns), dtype=indices.dtype)
+        return sp.csr_array((data.ravel(), indices.ravel(), indptr), shape=(rows, self.width))
+
+
+def _entries(table: Table, name: str, column: Column) -> tuple[Indices | int, Array]:
+    """For each row, which of the column's features it sets, and to what."""
+    if column.levels is None:
+        values = column_numbers(table, name)
+        empty = np.isnan(values)
+        return 0, np.where(empty, column.fill, values) if empty.any() else values
+    cells = Cells.of(table.frame[name], table.options)
+    codes = cells.codes(column.levels)
+    if (codes < 0).any():
+        note_unseen(name, cells, codes < 0, table.options)
+    return np.maximum(codes, 0), (codes >= 0).astype(float)
+
+
+def check_features(part: Table | Matrix, X: Any) -> None:
+    """Name the first row of ``X`` that holds NaN or infinity."""
+    finite = np.isfinite(X.data if hasattr(X, "indptr") else X)
+    if not finite.all():
+        entry = int(np.argmin(finite))
+        row = np.searchsorted(X.indptr, entry, "right") - 1 if hasattr(X, "indptr") else entry // X.shape[1]
+        raise InputError(f"{part.where(row)}: a feature is NaN or infinite")

@@ -1,0 +1,178 @@
+"""Which of a file's named arrays are the features, and which the labels."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from pyml.core.errors import InputError
+from pyml.io.data.options import ReadOptions, listed, quoted
+from pyml.io.data.parts import Loaded, Matrix, Source, Table
+from pyml.io.data.stores import Stored, damage_named
+
+FEATURE_NAMES = ("x", "data", "features")
+LABEL_NAMES = ("y", "label", "labels", "target", "class")
+_SPARSE_NAMES = ("data", "indices", "indptr", "shape", "format")
+
+
+def array_source(name: str, arrays: dict[str, Stored], options: ReadOptions) -> Source:
+    """A matrix with labels if there is a two-dimensional array, and otherwise a table of the vectors."""
+    if all(key in arrays for key in _SPARSE_NAMES):
+        return _sparse(name, arrays, options)
+    arrays = {key: array for key, array in arrays.items() if array.shape and all(array.shape)}
+    matrices = [key for key, array in arrays.items() if len(array.shape) > 1 and array.shape[1:] != (1,)]
+    records = [key for key, array in arrays.items() if array.dtype.names]
+    usual = [key for key in arrays if len(arrays[key].shape) == 2 and _last(key) in FEATURE_NAMES]
+    if not options.features and not (matrices or records or usual):
+        return _columns(name, arrays, options)
+    key = _choose(name, "features", options.features, arrays, usual or matrices + records)
+    if key in records:
+        return _columns(name, {key: arrays[key]}, options)
+    features = _usable(name, key, arrays[key])
+    if len(features.shape) != 2 or features.dtype.kind not in "fiub":
+        raise InputError(
+            f"{name}: {quoted(key)} is not a matrix of real numbers, but {features.dtype}{features.shape}"
+        )
+    others = {other: array for other, array in arrays.items() if other != key}
+    if options.target and options.target not in others and options.target.isdecimal():
+        if not 1 <= int(options.target) <= features.shape[1]:
+            raise InputError(f"{name}: --target must be a column from 1 to {features.shape[1]}")
+        return _MatrixSource(name, features, int(options.target) - 1)
+    return _MatrixSource(name, features, _labels(name, others, features.shape[0], options))
+
+
+def _last(key: str) -> str:
+    return key.rpartition("/")[2].lower()
+
+
+def _choose(name: str, flag: str, given: str | None, keys: Collection[str], likely: list[str]) -> str:
+    if given:
+        given = given.strip("/")
+        likely = (
+            [given] if given in keys else [key for key in keys if given.lower() in (key.lower(), _last(key))]
+        )
+        if not likely:
+            raise InputError(f"{name} has no array {quoted(given)}; it has {listed(keys)}")
+    if len(likely) > 1:
+        raise InputError(f"{name}: the {flag} could be any of {listed(likely)}; name one with --{flag}")
+    return likely[0]
+
+
+def _usable(name: str, key: str, array: Stored) -> Stored:
+    if array.dtype.hasobject and not array.dtype.names:
+        raise InputError(
+            f"{name}: {quoted(key)} holds Python objects, which only pickle can read; "
+            "save it as numbers, or as text with astype(str)"
+        )
+    return array
+
+
+def _labels(name: str, arrays: dict[str, Stored], rows: int, options: ReadOptions) -> Stored | None:
+    likely = [key for key in arrays if _last(key) in LABEL_NAMES]
+    likely = likely or [key for key, array in arrays.items() if array.shape in ((rows,), (rows, 1))]
+    if not (options.target or likely):
+        return None
+    key = _choose(name, "target", options.target, arrays, likely)
+    if arrays[key].shape not in ((rows,), (rows, 1)):
+        raise InputError(
+            f"{name}: {quoted(key)} has the shape {arrays[key].shape}, not a label for each of {rows} rows"
+        )
+    return _usable(name, key, arrays[key])
+
+
+def _series(key: str, values: NDArray[Any]) -> pl.Series:
+    values = values.reshape(-1)
+    if values.dtype.kind in "SO":
+        return pl.Series(key, [text.decode() for text in values.tolist()], pl.String)
+    if values.dtype.kind in "fiu":
+        kind = np.float32 if values.dtype == np.float16 else values.dtype.newbyteorder("=")
+        return pl.Series(key, np.ascontiguousarray(values, kind))
+    return pl.Series(key, values.astype(str))
+
+
+@dataclass
+class _MatrixSource:
+    """Features with their labels, which are an array of their own or one of the columns."""
+
+    name: str
+    features: Stored
+    labels: Stored | int | None
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.features.shape[0], self.features.shape[1]
+
+    @property
+    def on_disk(self) -> bool:
+        return self.features.on_disk
+
+    def read(self, start: int, stop: int) -> Matrix:
+        with damage_named(self.name):
+            X, labels = self.features.read(slice(start, stop)), None
+            if isinstance(self.labels, int):
+                X, labels = np.delete(X, self.labels, axis=1), _series("", X[:, self.labels])
+            elif self.labels:
+                labels = _series("", self.labels.read(slice(start, stop)))
+        return Matrix(name=self.name, X=X, labels=labels, positions=np.arange(start, stop))
+
+
+@dataclass
+class _ColumnSource:
+    """Vectors of one length, or one array of records."""
+
+    name: str
+    arrays: dict[str, Stored]
+    options: ReadOptions
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        first = next(iter(self.arrays.values()))
+        return first.shape[0], len(first.dtype.names or self.arrays)
+
+    @property
+    def on_disk(self) -> bool:
+        return all(array.on_disk for array in self.arrays.values())
+
+    def read(self, start: int, stop: int) -> Table:
+        columns = []
+        with damage_named(self.name):
+            for key, array in self.arrays.items():
+                values = array.read(slice(start, stop))
+                fields = values.dtype.names
+                columns += (
+                    [_series(field, values[field]) for field in fields] if fields else [_series(key, values)]
+                )
+        return Table(
+            name=self.name,
+            frame=pl.DataFrame(columns),
+            positions=np.arange(start, stop),
+            options=self.options,
+        )
+
+
+def _columns(name: str, arrays: dict[str, Stored], options: ReadOptions) -> Source:
+    if not arrays:
+        raise InputError(f"{name} holds no data")
+    if len({array.shape[0] for array in arrays.values()}) > 1:
+        raise InputError(f"{name} holds no matrix, and its vectors {listed(arrays)} differ in length")
+    return _ColumnSource(name, {key: _usable(name, key, array) for key, array in arrays.items()}, options)
+
+
+def _sparse(name: str, arrays: dict[str, Stored], options: ReadOptions) -> Source:
+    """The layout of ``scipy.sparse.save_npz``, with the labels as one more array."""
+    import scipy.sparse as sp
+
+    data, indices, indptr, shape = (_usable(name, key, arrays[key]).read() for key in _SPARSE_NAMES[:4])
+    layout = {"csr": sp.csr_array, "csc": sp.csc_array}.get(arrays["format"].read().astype(str).item())
+    if layout is None:
+        raise InputError(f"{name} holds a sparse matrix that is neither CSR nor CSC")
+    X = layout((np.array(data, float), np.array(indices), np.array(indptr)), shape=tuple(shape))
+    X.check_format(full_check=True)
+    X.sum_duplicates()
+    others = {key: array for key, array in arrays.items() if key not in _SPARSE_NAMES}
+    stored = _labels(name, others, X.shape[0], options)
+    labels = _series("", stored.read()) if stored else None
+    return Loaded(Matrix(name=name, X=X.tocsr(), labels=labels, positions=np.arange(X.shape[0])))

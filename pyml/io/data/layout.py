@@ -1,0 +1,195 @@
+"""The layout of a delimited text file: its separator, and where its header and its data start."""
+
+import csv
+import io
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import islice
+
+from pyml.core.errors import InputError
+from pyml.io.data.options import ReadOptions, counted, quoted
+from pyml.io.data.spelling import MISSING_NUMBERS, is_number, name_key
+
+# In order of preference where two fit equally well: commas also occur inside numbers, and the others do not.
+_DELIMITERS = "\t;|,"
+_SAMPLE_RECORDS = 200
+_SAMPLE_BYTES = 2**18
+
+
+@dataclass(frozen=True)
+class Record:
+    """One record's fields, with its first and last line."""
+
+    line: int
+    last_line: int
+    fields: list[str]
+
+    @property
+    def filled(self) -> int:
+        """The number of fields that hold something."""
+        return sum(bool(field.strip()) for field in self.fields)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """How to read a file: ``skip`` lines come before its first row of data."""
+
+    delimiter: str
+    names: list[str]
+    has_header: bool
+    skip: int
+
+
+def records(content: bytes, delimiter: str, skip: int = 0) -> Iterator[Record]:
+    """The records of some text that follows ``skip`` lines, blank ones included."""
+    lines = io.TextIOWrapper(io.BytesIO(content), encoding="utf-8", errors="replace", newline="\n")
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    done = skip
+    try:
+        for fields in reader:
+            yield Record(done + 1, skip + reader.line_num, fields)
+            done = skip + reader.line_num
+    except csv.Error:
+        raise InputError(f"line {done + 1}: a field runs on and on; is a quote left open?") from None
+
+
+def find_layout(name: str, content: bytes, options: ReadOptions, expect: Sequence[str]) -> Layout:
+    """Work out the layout from the first records. A line that holds the names in ``expect`` is the header."""
+    keys = {name_key(text) for text in expect if not is_number(text)}
+    skip = max((options.header_line or 0) - 1, 0)
+    delimiter = options.delimiter
+    if declared := re.match(rb'"?sep=([\t -~])"?[,;\t]*\n', content, re.IGNORECASE):
+        delimiter, skip = delimiter or declared[1].decode(), max(skip, 1)
+    sample = _head(content, skip)
+    delimiter = delimiter or _find_delimiter(sample, keys)
+    rows = _filled_records(sample, delimiter, skip)
+    if not rows:
+        raise InputError(f"{name} holds no data" + (f" from line {skip + 1} on" if skip else ""))
+
+    if options.header_line is None:
+        first, has_header = _find_header(name, rows, keys)
+        if first:
+            above = counted(first, "line")
+            options.note(f"skipped {above} above line {rows[first].line} (--header-line changes this)")
+    else:
+        first, has_header = 0, options.header_line > 0
+    top = rows[first]
+    if not has_header:
+        return Layout(delimiter, [str(k + 1) for k in range(len(top.fields))], False, top.line - 1)
+    return Layout(delimiter, _column_names(name, top, delimiter), True, top.last_line)
+
+
+def skip_lines(content: bytes, count: int) -> int:
+    """The offset at which the text goes on after ``count`` lines."""
+    offset = 0
+    for _ in range(count):
+        offset = content.find(b"\n", offset) + 1
+        if not offset:
+            return len(content)
+    return offset
+
+
+def _head(content: bytes, skip: int) -> bytes:
+    """Whole lines from the top, enough of them even when each is very long."""
+    start = skip_lines(content, skip)
+    stop = content.find(b"\n", max(start + _SAMPLE_BYTES, skip_lines(content, skip + 20)))
+    return content[start : stop if stop > 0 else None]
+
+
+def _filled_records(sample: bytes, delimiter: str, skip: int = 0) -> list[Record]:
+    rows = (row for row in records(sample, delimiter, skip) if any(map(str.strip, row.fields)))
+    return list(islice(rows, _SAMPLE_RECORDS))
+
+
+def _usual_width(rows: Sequence[Record]) -> tuple[int, float]:
+    """The commonest number of fields (the larger on a tie), and the share of rows that have it."""
+    widths = Counter(len(row.fields) for row in rows)
+    width = max(widths, key=lambda width: (widths[width], width), default=0)
+    return width, widths[width] / max(len(rows), 1)
+
+
+def _find_delimiter(sample: bytes, keys: set[str]) -> str:
+    lines = sample.decode(errors="replace").split("\n", _SAMPLE_RECORDS)[:_SAMPLE_RECORDS]
+    if len(keys) == 1 and _is_one_column(lines, keys):
+        return "|"
+    for candidates in (_DELIMITERS, " "):
+        fits = {}
+        for delimiter in candidates:
+            if delimiter.encode() not in sample:
+                continue
+            try:
+                rows = _filled_records(sample, delimiter)
+            except InputError:
+                continue
+            width, share = _usual_width(rows)
+            if width > 1:
+                fits[delimiter] = (any(_matches(row, keys) for row in rows), share)
+        if fits:
+            return max(fits, key=fits.__getitem__)
+    return ","
+
+
+def _is_one_column(lines: list[str], keys: set[str]) -> bool:
+    """Whether the expected name stands alone above numbers, whose commas then separate nothing."""
+    cells = [line.strip().strip('"') for line in lines if line.strip()]
+    top = next((k for k, cell in enumerate(cells) if name_key(cell) in keys), None)
+    return top is not None and all(map(is_number, cells[top + 1 :]))
+
+
+def _matches(row: Record, keys: set[str]) -> int:
+    return len(keys & {name_key(field.lstrip("#% ")) for field in row.fields}) if keys else 0
+
+
+def _find_header(name: str, rows: list[Record], keys: set[str]) -> tuple[int, bool]:
+    """The position of the table's first row, and whether that row is a header."""
+    best = max(range(min(len(rows), 50)), key=lambda k: (_matches(rows[k], keys), rows[k].filled))
+    width, _ = _usual_width(rows)
+    if _matches(rows[best], keys) and 2 * rows[best].filled >= min(width, rows[-1].filled):
+        return best, True
+
+    # A title fills fewer cells than the table's rows do; a header may leave an index column unnamed.
+    fullest = max(row.filled for row in rows if len(row.fields) == width)
+    enough = max(fullest - 1, min(fullest, 2))
+    first = next(k for k, row in enumerate(rows) if row.filled >= enough and len(row.fields) <= width + 1)
+    verdict = _is_header(rows[first], rows[first + 1 :])
+    if verdict is None or (not verdict and any(len(row.fields) == width > 1 for row in rows[:first])):
+        raise InputError(
+            f"{name}: cannot tell whether line {rows[0].line} is a header or data; "
+            "give the header's line with --header-line N, or --header-line 0 if there is none"
+        )
+    return first, verdict
+
+
+def _is_header(top: Record, below: list[Record]) -> bool | None:
+    """Whether a row differs in kind from those below it; None if that cannot be told."""
+    cells = [field.strip() for field in top.fields]
+    numbers = [cell for cell in cells if is_number(cell)]
+    # pandas numbers the columns that have no name.
+    if len(numbers) > 2 and numbers == [str(k) for k in range(len(numbers))]:
+        return True
+    texts = recurring = 0
+    for k, cell in enumerate(cells):
+        if not cell or is_number(cell) or cell.lower() in MISSING_NUMBERS:
+            continue
+        column = [text for row in below if k < len(row.fields) and (text := row.fields[k].strip())]
+        if sum(map(is_number, column)) > 0.9 * len(column):
+            return True
+        texts += 1
+        recurring += cell in column
+    if not numbers:
+        return recurring < texts
+    return False if recurring or not texts else None
+
+
+def _column_names(name: str, header: Record, delimiter: str) -> list[str]:
+    names = [" ".join(field.split()) for field in header.fields]
+    if delimiter == " ":
+        names = [text for text in names if text not in ("", "#", "%")]
+    # numpy.savetxt writes its header as a comment.
+    names[:1] = [re.sub(r"^# (?!of )", "", text) for text in names[:1]]
+    names = [text or f"unnamed {k + 1}" for k, text in enumerate(names)]
+    if twice := [text for text, count in Counter(names).items() if count > 1]:
+        raise InputError(f"{name}, line {header.line}: two columns are named {quoted(twice[0])}; rename one")
+    return names

@@ -1,0 +1,233 @@
+"""What readers return: a table of named columns, or a matrix with its labels."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, Protocol, Self
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from pyml.core.errors import InputError
+from pyml.core.types import Array, Indices
+from pyml.io.data.options import ReadOptions, listed, quoted
+from pyml.io.data.spelling import MISSING_NUMBERS, is_missing, name_key, parse_numbers
+
+_MARKS = {"point": ".", "comma": ","}
+# A number that reads one way with a decimal point and another with a decimal comma.
+_TWO_WAYS = r"^[^\d.,]*[1-9]\d{0,2}[.,]\d{3}[^\d.,]*$"
+
+
+@dataclass(kw_only=True)
+class Part:
+    """Some rows of a file.
+
+    Attributes:
+        name: The file, as messages name it.
+        positions: Each row's position among the file's records.
+        line_of: The line on which the record at a position starts, for a text file.
+    """
+
+    name: str
+    positions: Indices
+    line_of: Callable[[int], int] | None = None
+
+    def __len__(self) -> int:
+        return len(self.positions)
+
+    def where(self, row: int) -> str:
+        """The place of a row in the file, for a message."""
+        position = int(self.positions[row])
+        place = f"line {self.line_of(position)}" if self.line_of else f"row {position + 1}"
+        return f"{self.name}, {place}"
+
+
+@dataclass(kw_only=True)
+class Matrix(Part):
+    """Rows of numbers, dense or CSR, with their labels if the file has any.
+
+    Attributes:
+        index_base: The index of the first feature, for a LIBSVM file.
+    """
+
+    X: Any
+    labels: pl.Series | None
+    index_base: int | None = None
+
+    def take(self, keep: NDArray[np.bool_]) -> Self:
+        """The rows where ``keep`` is true."""
+        if keep.all():
+            return self
+        labels = None if self.labels is None else self.labels.filter(keep)
+        return replace(self, X=self.X[keep], labels=labels, positions=self.positions[keep])
+
+
+@dataclass(kw_only=True)
+class Table(Part):
+    """Named columns. Those of a text file hold text, which becomes numbers on request.
+
+    Attributes:
+        delimiter: The field separator, for a text file.
+        has_header: False if the columns are merely numbered.
+    """
+
+    frame: pl.DataFrame
+    options: ReadOptions
+    delimiter: str | None = None
+    has_header: bool = True
+    _parsed: dict[str, tuple[pl.Series, Indices]] = field(default_factory=dict, init=False)
+
+    def take(self, keep: NDArray[np.bool_]) -> Self:
+        """The rows where ``keep`` is true."""
+        if keep.all():
+            return self
+        return replace(self, frame=self.frame.filter(keep), positions=self.positions[keep])
+
+    def match(self, names: Sequence[str]) -> dict[str, str]:
+        """The column for each of ``names`` that has one: by exact name, or else ignoring case and spaces."""
+        columns = set(self.frame.columns)
+        found = {name: name for name in names if name in columns}
+        spare: dict[str, list[str]] = {}
+        for column in sorted(columns - set(found)):
+            spare.setdefault(name_key(column), []).append(column)
+        for name in names:
+            alike = [] if name in found else spare.pop(name_key(name), [])
+            if len(alike) > 1:
+                raise InputError(f"{self.name}: {quoted(name)} could be any of the columns {listed(alike)}")
+            if alike:
+                found[name] = alike[0]
+        return found
+
+    def require(self, names: Sequence[str]) -> list[str]:
+        """The columns for ``names``, all of which must be there."""
+        found = self.match(names)
+        if absent := [name for name in names if name not in found]:
+            has = f"its columns are {listed(self.frame.columns, 25)}"
+            if not self.has_header:
+                has = "it seems to have no header (--header-line names one)"
+            raise InputError(f"{self.name} has no column {listed(absent)}; {has}")
+        return [found[name] for name in names]
+
+    def parse(self, column: str) -> tuple[pl.Series, Indices]:
+        """A column as numbers, null where a cell has none; and the rows that hold some other text."""
+        if column not in self._parsed:
+            self._parsed[column] = self._parse(column)
+        return self._parsed[column]
+
+    def numbers(self, column: str, *, allow_missing: bool = False, advice: str = "") -> Array:
+        """A column of finite numbers, with NaN for "no value" if that is allowed."""
+        parsed, others = self.parse(column)
+        values = parsed.to_numpy()
+        faults = (
+            others
+            if len(others)
+            else np.flatnonzero(np.isinf(values) if allow_missing else ~np.isfinite(values))
+        )
+        if len(faults):
+            cell = self.frame[column][int(faults[0])]
+            fault = "is empty" if cell is None else f"holds {quoted(cell)}, which is not a finite number"
+            raise InputError(f"{self.where(faults[0])}: column {quoted(column)} {fault}{advice}")
+        return values
+
+    def _parse(self, column: str) -> tuple[pl.Series, Indices]:
+        cells, none = self.frame[column], np.empty(0, np.intp)
+        if cells.dtype.is_numeric() and not self.options.missing:
+            return cells.cast(pl.Float64).fill_nan(None), none
+        cells = cells.cast(pl.String)
+        values = cells.cast(pl.Float64, strict=False)
+        plain = values.null_count() == cells.null_count() and not self.options.missing
+        if plain and self._plain_means_point:
+            return values.fill_nan(None), none
+        cells = cells.str.strip_chars()
+        cells = cells.set(is_missing(cells, self.options.missing or MISSING_NUMBERS), None)
+        values = self._convert(column, cells)
+        return values, (values.is_null() & cells.is_not_null()).arg_true().to_numpy().astype(np.intp)
+
+    def _convert(self, column: str, cells: pl.Series) -> pl.Series:
+        """Read cells by the decimal mark that the user, the column or the rest of the file gives."""
+        if self.frame[column].dtype != pl.String:
+            return cells.cast(pl.Float64, strict=False).fill_nan(None)
+        if self.options.decimal or self.delimiter is None:
+            return _with_mark(cells, _MARKS[self.options.decimal or "point"])
+        point, comma = _with_mark(cells, "."), _with_mark(cells, ",")
+        if point.null_count() != comma.null_count():
+            return min(point, comma, key=pl.Series.null_count)
+        differing = (point != comma).arg_true()
+        return point if differing.is_empty() or self._settle(column, differing[0]) == "." else comma
+
+    def _settle(self, column: str, row: int) -> str:
+        cell = self.frame[column][row].strip()
+        if len(self._marks_seen) == 1:
+            return next(iter(self._marks_seen))
+        if not self._marks_seen and "." in cell and self.delimiter not in (";", "\t"):
+            return "."
+        if not self._marks_seen and self.delimiter == ",":
+            self.options.note(
+                f"in {quoted(cell)} the comma was taken to group thousands (--decimal changes this)"
+            )
+            return "."
+        raise InputError(
+            f"{self.where(row)}: in {quoted(cell)} (column {quoted(column)}) the mark could be decimal or "
+            "could group thousands; give --decimal point or --decimal comma"
+        )
+
+    @cached_property
+    def _plain_means_point(self) -> bool:
+        """Whether ``1.234`` is known, from a look at the first rows, to be a little more than one."""
+        if self.options.decimal or self.delimiter is None:
+            return self.options.decimal != "comma"
+        return _decimal_marks(self.frame.head(max(1, 5000 // self.frame.width))) == {"."}
+
+    @cached_property
+    def _marks_seen(self) -> set[str]:
+        return _decimal_marks(self.frame)
+
+
+def _with_mark(cells: pl.Series, mark: str) -> pl.Series:
+    values = cells.cast(pl.Float64, strict=False).fill_nan(None)
+    if mark == ",":
+        values = values.set(cells.str.contains(".", literal=True).fill_null(False), None)
+    rows = (values.is_null() & cells.is_not_null()).arg_true()
+    return values.scatter(rows, parse_numbers(cells.gather(rows), mark)) if len(rows) else values
+
+
+def _decimal_marks(frame: pl.DataFrame) -> set[str]:
+    """The decimal marks that some number in ``frame`` can only be read with."""
+    cells = pl.concat(frame.get_columns()).str.strip_chars()
+    cells = cells.filter(cells.str.contains(r"^[^\p{L}]*[.,]\d") & ~cells.str.contains(_TWO_WAYS))
+    return {mark for mark in ".," if _with_mark(cells, mark).is_not_null().any()}
+
+
+class Source(Protocol):
+    """An open data file. One that is left on disk can be pickled, and reads only the rows asked for."""
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The numbers of rows and columns."""
+
+    @property
+    def on_disk(self) -> bool:
+        """Whether some rows can be read without holding the rest."""
+
+    def read(self, start: int, stop: int) -> Table | Matrix:
+        """The rows from ``start`` up to ``stop``."""
+
+
+@dataclass
+class Loaded:
+    """A source that has been read whole."""
+
+    part: Table | Matrix
+    on_disk = False
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The numbers of rows and columns."""
+        return self.part.frame.shape if isinstance(self.part, Table) else self.part.X.shape
+
+    def read(self, start: int, stop: int) -> Table | Matrix:
+        """The rows from ``start`` up to ``stop``."""
+        keep = np.zeros(len(self.part), bool)
+        keep[start:stop] = True
+        return self.part.take(keep)

@@ -1,0 +1,120 @@
+"""Opening a data file of any format. The content tells the format; the file's name plays no part."""
+
+import io
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pyml.core.errors import InputError
+from pyml.core.types import Array
+from pyml.io.data.arrays import array_source
+from pyml.io.data.delimited import read_delimited
+from pyml.io.data.libsvm import looks_like_libsvm, read_libsvm
+from pyml.io.data.options import ReadOptions
+from pyml.io.data.parquet import ParquetSource
+from pyml.io.data.parts import Loaded, Source, Table
+from pyml.io.data.raw import ZIP, is_npz, read_bytes, to_utf8
+from pyml.io.data.stores import Origin, damage_named, hdf5_arrays, npy_array, npz_arrays
+from pyml.io.files import PathLike
+
+_PARQUET, _HDF5, _NPY = b"PAR1", b"\x89HDF\r\n\x1a\n", b"\x93NUMPY"
+_HEAD = 1024
+
+
+def open_data(path: PathLike, options: ReadOptions, expect: Sequence[str] = ()) -> Source:
+    """Open a file, a folder of Parquet or .npy files, or standard input for ``-``.
+
+    The names in ``expect`` help to find the header of a text file.
+    """
+    path = Path(path)
+    name = "standard input" if str(path) == "-" else str(path)
+    try:
+        source = _open_folder(path, options) if path.is_dir() else _open_file(name, path, options, expect)
+    except OSError as error:
+        raise InputError(f"cannot read {name}: {(error.strerror or str(error)).lower()}") from None
+    if not source.shape[0]:
+        raise InputError(f"{name} holds no rows")
+    return source
+
+
+def read_points(path: PathLike, names: Sequence[str], options: ReadOptions) -> tuple[Array, dict[str, Any]]:
+    """The columns ``names`` of a table as the columns of an array, and all of its columns ready to write."""
+    source = open_data(path, options, names)
+    table = source.read(0, source.shape[0])
+    if not isinstance(table, Table):
+        raise InputError(f"{table.name} must be a table with the columns {', '.join(names)}")
+    numbers = {column: table.numbers(column) for column in table.require(names)}
+    columns = {column.name: numbers.get(column.name, column) for column in table.frame}
+    return np.column_stack(list(numbers.values())), columns
+
+
+def data_files(path: Path) -> list[Path]:
+    """The file itself, or a folder's files in order, without the hidden ones and the markers of Spark."""
+    if not path.is_dir():
+        return [path]
+    files = (file for file in path.rglob("*") if file.is_file())
+    return sorted(
+        (file for file in files if not any(part[0] in "._" for part in file.relative_to(path).parts)),
+        key=_natural_order,
+    )
+
+
+def _natural_order(path: Path) -> list[str]:
+    """Puts part.2 before part.10, which is the order of Dask's partitions."""
+    return [run.zfill(20) if run.isdecimal() else run for run in re.split(r"(\d+)", str(path))]
+
+
+def _head(path: Path) -> bytes:
+    with path.open("rb") as file:
+        return file.read(_HEAD)
+
+
+def _open_folder(path: Path, options: ReadOptions) -> Source:
+    heads = {file: _head(file)[:8] for file in data_files(path)}
+    if files := [
+        file for file, head in heads.items() if head.startswith(_PARQUET) or file.suffix == ".parquet"
+    ]:
+        hive = "=" in str(files[0].parent.relative_to(path))
+        return ParquetSource(str(path), [file.resolve() for file in files], options, hive=hive)
+    if files := [file for file, head in heads.items() if head.startswith(_NPY)]:
+        with damage_named(str(path)):
+            arrays = {
+                file.relative_to(path).with_suffix("").as_posix(): npy_array(file.resolve()) for file in files
+            }
+            return array_source(str(path), arrays, options)
+    raise InputError(f"cannot read {path}: it is a folder with no Parquet or .npy files")
+
+
+def _open_file(name: str, path: Path, options: ReadOptions, expect: Sequence[str]) -> Source:
+    if path.is_file() and (source := _open_binary(name, path.resolve(), _head(path), options)):
+        return source
+    content = read_bytes(path)
+    if source := _open_binary(name, content, content[:_HEAD], options):
+        return source
+    if content.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError(f"{name} is a spreadsheet; save the sheet as CSV")
+    if content[257:262] == b"ustar":
+        raise InputError(f"{name} is a tar archive; unpack it and name one file")
+    content = to_utf8(name, content, options)
+    if options.format == "libsvm" or (
+        not options.format and not options.delimiter and looks_like_libsvm(content)
+    ):
+        return Loaded(read_libsvm(name, content, options))
+    return Loaded(read_delimited(name, content, options, expect))
+
+
+def _open_binary(name: str, origin: Origin, head: bytes, options: ReadOptions) -> Source | None:
+    if head.startswith(_PARQUET) and re.search(rb"[\x00-\x08\x15]", head):
+        return ParquetSource(name, origin if isinstance(origin, bytes) else [origin], options)
+    with damage_named(name):
+        # MATLAB puts 512 bytes of its own before the HDF5 signature.
+        if _HDF5 in (head[:8], head[512:520]):
+            return array_source(name, hdf5_arrays(name, origin), options)
+        if head.startswith(_NPY):
+            return array_source(name, {"X": npy_array(origin)}, options)
+        if head.startswith(ZIP) and is_npz(origin if isinstance(origin, Path) else io.BytesIO(origin)):
+            return array_source(name, npz_arrays(origin), options)
+    return None
