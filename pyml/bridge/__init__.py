@@ -1,5 +1,5 @@
-"""The only code that knows of Julia."""
+"""The only code that knows of Julia: where it is, how to get it, and one function to call it."""
 
+from pyml.bridge.routes import Connection, JuliaError, connect
 
-class JuliaError(RuntimeError):
-    """Julia died, or failed on a request."""
+__all__ = ["Connection", "JuliaError", "connect"]

@@ -36,7 +36,13 @@ def ruge_stuben(matrix: Array, strength: float) -> tuple[Indices, Array]:
     coarse = np.flatnonzero(splitting)
     if len(coarse) == 0:
         return coarse, np.empty((len(matrix), 0))
-    return coarse, np.abs(direct_interpolation(couplings, strong, splitting).toarray())
+    weights = np.abs(direct_interpolation(couplings, strong, splitting).toarray())
+    # Each weight is divided by a pivot: the diagonal entry, plus the row's positive couplings if none of them
+    # is interpolated from. Where that is zero to rounding, the package interpolates nothing.
+    uses_positive = ((weights != 0) & (matrix[:, coarse] > 0)).any(axis=1)
+    pivots = np.where(uses_positive, matrix.diagonal(), np.maximum(matrix, 0).sum(axis=1))
+    weights[(splitting == 0) & (pivots <= np.finfo(float).eps)] = 0
+    return coarse, weights
 
 
 def scaled_transfer(prolongation: Array, groups: int, scaling: str) -> Transfer:

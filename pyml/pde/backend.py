@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Protocol
 
-from pyml.core.errors import check_choice
+from pyml.core.errors import InputError, check_choice
 from pyml.core.trace import Trace
 from pyml.core.types import Array, Tree
 from pyml.lsq.options import Options, State
@@ -73,11 +73,14 @@ def choose_backend(name: str = "auto", *, worth_compiling: bool = False) -> Back
     """The backend of that name. ``auto`` is Julia only if there is one and the job is ``worth_compiling``."""
     check_choice("backend", name, BACKENDS)
     if name == "julia" or (name == "auto" and worth_compiling):
-        from pyml import bridge
+        from pyml.bridge import connect
         from pyml.pde.julia_backend import JuliaBackend
 
-        if name == "julia" or bridge.find_julia():
-            return JuliaBackend(bridge.connect())
+        try:
+            return JuliaBackend(connect())
+        except InputError:
+            if name == "julia":
+                raise
     from pyml.pde.numpy_backend import NumpyBackend
 
     return NumpyBackend()

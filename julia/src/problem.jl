@@ -1,0 +1,114 @@
+"""
+The residual `F` of the loss `|F(x)|² / 2`. A subtype has two methods:
+
+  - `residuals(problem, x)` returns `F`.
+  - `jacobian!(F, Jt, problem, x, rows)` writes `F[rows]`, and those rows of the Jacobian to the first
+    columns of `Jt`. Only a problem with its own method of `rows_at_once` is asked for fewer than all rows.
+"""
+abstract type Problem end
+
+"How many of the Jacobian's `count` rows to hold at a time."
+rows_at_once(::Problem, count::Int) = count
+
+"""
+    FunctionProblem(residuals, jacobian)
+
+A problem given by two functions of `x`, which return `F` and its Jacobian.
+"""
+struct FunctionProblem <: Problem
+    residuals::Any
+    jacobian::Any
+end
+
+"The residual vector at `x`."
+residuals(problem::FunctionProblem, x::Vec) = Vec(problem.residuals(x))
+
+function jacobian!(F::Vec, Jt::Mat, problem::FunctionProblem, x::Vec, ::UnitRange{Int})
+    F .= problem.residuals(x)
+    Jt .= transpose(problem.jacobian(x))
+    return nothing
+end
+
+"The Jacobian at `x`, with a row for each residual."
+function jacobian(problem::Problem, x::Vec)
+    F = residuals(problem, x)
+    Jt = Mat(undef, length(x), length(F))
+    jacobian!(F, Jt, problem, x, 1:length(F))
+    return transpose(Jt)
+end
+
+"""
+The workspace for `F` and `J` at the point `x`.
+
+`Jt` holds the transpose of `J`, or of a few rows at a time if the problem is `streamed`. `square` is the upper
+triangle of `J Jᵀ` if `J` is `wide`, and otherwise of `JᵀJ`.
+"""
+mutable struct Linearisation
+    problem::Problem
+    x::Vec
+    F::Vec
+    Jt::Mat
+    gradient::Vec
+    square::Mat
+    has_square::Bool
+    wide::Bool
+    streamed::Bool
+end
+
+function Linearisation(@nospecialize(problem::Problem), x::Vec, count::Int)
+    n, rows = length(x), rows_at_once(problem, count)::Int
+    wide = count < n && rows == count
+    side = wide ? count : n
+    Jt, square = Mat(undef, n, rows), Mat(undef, side, side)
+    return linearise!(Linearisation(problem, x, zeros(count), Jt, zeros(n), square, false, wide, rows < count), x)
+end
+
+function linearise!(J::Linearisation, x::Vec)
+    J.x, J.has_square = x, J.streamed
+    if J.streamed
+        stream!(J.gradient, J, J.F, true)
+    else
+        jacobian!(J.F, J.Jt, J.problem, x, 1:length(J.F))
+        BLAS.gemv!('N', 1.0, J.Jt, J.F, 0.0, J.gradient)
+    end
+    return J
+end
+
+"Compute `J` a few rows at a time, and sum `Jᵀv` into `product` and, on request, `JᵀJ` into `J.square`."
+function stream!(product::Vec, J::Linearisation, v::Vec, with_square::Bool)
+    n, step = size(J.Jt)
+    part = zeros(step)
+    for start in 1:step:length(v)
+        rows = start:min(start + step - 1, length(v))
+        jacobian!(J.F, J.Jt, J.problem, J.x, rows)
+        for i in (n * length(rows) + 1):(n * step)
+            J.Jt[i] = 0.0
+        end
+        copyto!(part, 1, v, start, length(rows))
+        keep = start == 1 ? 0.0 : 1.0
+        BLAS.gemv!('N', 1.0, J.Jt, part, keep, product)
+        with_square && BLAS.syrk!('U', 'N', 1.0, J.Jt, keep, J.square)
+    end
+    return product
+end
+
+times(J::Linearisation, v::Vec) = BLAS.gemv!('T', 1.0, J.Jt, v, 0.0, zeros(length(J.F)))
+
+function transposed_times(J::Linearisation, v::Vec)
+    product = zeros(length(J.x))
+    return J.streamed ? stream!(product, J, v, false) : BLAS.gemv!('N', 1.0, J.Jt, v, 0.0, product)
+end
+
+function square(J::Linearisation)
+    J.has_square || BLAS.syrk!('U', J.wide ? 'T' : 'N', 1.0, J.Jt, 0.0, J.square)
+    J.has_square = true
+    return J.square
+end
+
+function squared_column_norms(J::Linearisation)
+    norms = zeros(length(J.x))
+    for column in 1:(J.streamed ? 1 : length(J.F)), i in 1:length(norms)
+        @inbounds norms[i] += J.streamed ? J.square[i, i] : J.Jt[i, column]^2
+    end
+    return norms
+end

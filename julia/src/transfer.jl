@@ -1,0 +1,89 @@
+"""
+    Transfer(P, σ = 1)
+
+The prolongation `P`, of size (fine, coarse), and the restriction `R = σ Pᵀ`.
+"""
+struct Transfer
+    P::SparseMatrixCSC{Float64, Int}
+    σ::Float64
+end
+
+Transfer(P::AbstractMatrix) = Transfer(sparse(P), 1.0)
+
+"Overwrite each column of `coarse` with `Pᵀ` times that of `fine`."
+function gather!(coarse::Mat, P::SparseMatrixCSC{Float64, Int}, fine::Mat)
+    rows, values = rowvals(P), nonzeros(P)
+    @inbounds for column in 1:size(fine, 2), j in 1:size(P, 2)
+        total = 0.0
+        @simd for k in nzrange(P, j)
+            total += values[k] * fine[rows[k], column]
+        end
+        coarse[j, column] = total
+    end
+    return coarse
+end
+
+function restrict(transfer::Transfer, x::Vec)
+    coarse = zeros(size(transfer.P, 2))
+    gather!(reshape(coarse, length(coarse), 1), transfer.P, reshape(x, length(x), 1))
+    return scale!(coarse, transfer.σ)
+end
+
+function prolong(transfer::Transfer, y::Vec)
+    P = transfer.P
+    x = zeros(size(P, 1))
+    for j in 1:length(y), k in nzrange(P, j)
+        x[rowvals(P)[k]] += nonzeros(P)[k] * y[j]
+    end
+    return x
+end
+
+"The fine problem on the subspace `x + P y`. `Jt` is the workspace for its fine Jacobian."
+struct Galerkin <: Problem
+    fine::Problem
+    x::Vec
+    transfer::Transfer
+    Jt::Mat
+end
+
+fine_point(problem::Galerkin, y::Vec) = plus(problem.x, 1.0, prolong(problem.transfer, y))
+
+residuals(problem::Galerkin, y::Vec) = residuals(problem.fine, fine_point(problem, y))::Vec
+
+function jacobian!(F::Vec, Jt::Mat, problem::Galerkin, y::Vec, rows::UnitRange{Int})
+    jacobian!(F, problem.Jt, problem.fine, fine_point(problem, y), rows)
+    gather!(Jt, problem.transfer.P, problem.Jt)
+    return nothing
+end
+
+const AMG = Base.PkgId(Base.UUID("2169fc97-5a83-5252-b627-83903c6c433c"), "AlgebraicMultigrid")
+
+"Whether AlgebraicMultigrid.jl is in the environment."
+has_amg() = Base.locate_package(AMG) !== nothing
+
+"""
+    ruge_stuben(A, strength = 0.9)
+
+The prolongation that AlgebraicMultigrid.jl gives for the symmetric matrix `A`, or `nothing` where that
+package does not load. It has no columns if `A` has no strong coupling.
+"""
+function ruge_stuben(A::Mat, strength::Float64 = 0.9)
+    has_amg() || return nothing
+    amg = try
+        Base.invokelatest(Base.require, AMG)
+    catch
+        return nothing
+    end
+    # The package's methods are newer than this call.
+    return Base.invokelatest(amg_prolongation, amg, A, strength)::Mat
+end
+
+# The first three steps of the package's own `ruge_stuben`, which goes on to build smoothers that a singular
+# matrix can break.
+function amg_prolongation(amg::Module, A::Mat, strength::Float64)
+    couplings = sparse(A)
+    S, T = amg.Classical(strength)(couplings)
+    splitting = amg.RS()(S)
+    P, _ = amg.direct_interpolation(couplings, T, splitting)
+    return Mat(P)
+end

@@ -1,0 +1,57 @@
+# The vector operations of the solvers, each compiled once.
+
+@noinline function inner(a::Vec, b::Vec)
+    total = 0.0
+    @inbounds @simd for i in 1:length(a)
+        total += a[i] * b[i]
+    end
+    return total
+end
+
+magnitude(a::Vec) = sqrt(inner(a, a))
+
+"Overwrite `y` with `α x + β y`."
+@noinline function combine!(y::Vec, α::Float64, x::Vec, β::Float64)
+    @inbounds @simd for i in 1:length(y)
+        y[i] = α * x[i] + β * y[i]
+    end
+    return y
+end
+
+"`y + α x`, as a new vector."
+plus(y::Vec, α::Float64, x::Vec) = combine!(copy(y), α, x, 1.0)
+
+@noinline function scale!(x::Vec, α::Float64)
+    for i in 1:length(x)
+        x[i] *= α
+    end
+    return x
+end
+
+"Divide `x` by `scale` entry by entry. An empty `scale` stands for ones."
+@noinline function divide!(x::Vec, scale::Vec)
+    for i in 1:length(scale)
+        x[i] /= scale[i]
+    end
+    return x
+end
+
+@noinline function all_finite(x::Vec)
+    for value in x
+        isfinite(value) || return false
+    end
+    return true
+end
+
+"Overwrite `y` with `A x`, from the upper triangle of a symmetric `A`. BLAS would start threads for it."
+function symmetric_times!(y::Vec, A::Mat, x::Vec)
+    @inbounds for j in 1:length(x)
+        xj, total = x[j], 0.0
+        @simd for i in 1:(j - 1)
+            y[i] += A[i, j] * xj
+            total += A[i, j] * x[i]
+        end
+        y[j] = total + A[j, j] * xj
+    end
+    return y
+end

@@ -1,0 +1,32 @@
+"""Requests and replies as bytes. ``julia/src/bridge.jl`` describes the layout."""
+
+import struct
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+LENGTH = struct.Struct("=q")
+
+
+def encode(fields: Mapping[str, Any]) -> bytes:
+    """Text goes as UTF-8, real numbers as float64, and whole numbers and flags as int64, arrays in C order."""
+    parts = []
+    for name, value in fields.items():
+        if isinstance(value, str):
+            content = value.encode()
+        else:
+            array = np.asarray(value)
+            content = array.astype(np.float64 if array.dtype.kind == "f" else np.int64, copy=False).tobytes()
+        parts += [LENGTH.pack(len(name)), name.encode("ascii"), LENGTH.pack(len(content)), content]
+    return b"".join(parts)
+
+
+def decode(message: bytes | bytearray) -> dict[str, memoryview]:
+    """The bytes of each field, as views of ``message``."""
+    rest, parts = memoryview(message), []
+    while rest:
+        end = LENGTH.size + LENGTH.unpack_from(rest)[0]
+        parts.append(rest[LENGTH.size : end])
+        rest = rest[end:]
+    return {str(name, "ascii"): value for name, value in zip(parts[::2], parts[1::2], strict=True)}
