@@ -72,7 +72,7 @@ def minimize(
         seed: Fixes every random draw. If none is given, one is drawn and kept in the result.
         callback: Called with a ``Progress`` after each iteration. Returning True stops the run.
         resume: A result of the same method on the same objective, to go on from. Its settings stay in force
-            unless given again, and its limits count from the start of the first run.
+            unless given again, and new limits on cost replace all its own. They count from the first start.
         **options: The method's own options.
 
     Raises:
@@ -104,17 +104,17 @@ def method_class(name: str) -> type[Method]:
 
 
 def option_names(name: str) -> list[str]:
-    """The options of the method called ``name``, followed by the limits that all methods take."""
-    return [*(item.name for item in fields(method_class(name))), *_LIMITS]
+    """The options of the method called ``name``."""
+    return [item.name for item in fields(method_class(name))]
 
 
 def _settings(name: str, given: Tree, resume: Result | None) -> Tree:
-    known = option_names(name)
+    known = option_names(name) + _LIMITS
     for option in given:
         check_choice(f"{name} option", option, known)
-    if resume:
-        return {key: value for key, value in resume.settings.items() if key in known} | given
     defaults = method_class(name).default_limits
+    if resume:
+        defaults = {key: value for key, value in resume.settings.items() if key in known}
     if _CAPS & given.keys():
         defaults = {key: value for key, value in defaults.items() if key not in _CAPS}
     return defaults | given

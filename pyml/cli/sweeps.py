@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from pyml.cli.cluster import scheduler_option, workers_option
 from pyml.cli.output import force_option, json_option, print_json
 
 if TYPE_CHECKING:
@@ -33,8 +34,8 @@ _OPTIONS = (
     json_option,
     force_option,
     click.option("--jobs", type=click.IntRange(min=1), help="Runs at a time.  [default: one for each core]"),
-    click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster."),
-    click.option("--workers", type=click.IntRange(min=1), help="Run on a local Dask cluster of this size."),
+    scheduler_option,
+    workers_option,
 )
 
 
@@ -52,25 +53,20 @@ class Sweeping:
 
     def run(self, name: str, experiment: Callable[["Sweep"], "Report"]) -> None:
         """Run ``experiment``, then save and print its report. Exit with 1 if a run failed."""
+        from pyml.cluster import connect
         from pyml.experiments.sweep import Sweep
 
         if sum(value is not None for value in (self.jobs, self.scheduler, self.workers)) > 1:
             raise click.UsageError("give only one of --jobs, --scheduler and --workers")
         folder = self.out or Path("pyml-runs", name)
         with ExitStack() as stack:
-            client, progress = self._client(stack), _progress(stack, name)
+            client = stack.enter_context(connect(self.scheduler, self.workers))
+            progress = _progress(stack, name)
             sweep = stack.enter_context(Sweep(folder, processes=self.jobs, client=client, report=progress))
             report = experiment(sweep)
         self._print(report, sweep, report.save(folder, force=self.force))
         if sweep.failed:
             sys.exit(1)
-
-    def _client(self, stack: ExitStack) -> Any:
-        if self.scheduler is None and self.workers is None:
-            return None
-        from pyml.cluster import connect
-
-        return stack.enter_context(connect(self.scheduler, self.workers))
 
     def _print(self, report: "Report", sweep: "Sweep", files: list[Path]) -> None:
         counts = {"computed": sweep.computed, "reused": sweep.reused, "failed": sweep.failed}

@@ -120,6 +120,11 @@ class Sweep:
             self._report(self)
         return [outcomes[job.file_name] for job in jobs]
 
+    def run_groups(self, groups: Sequence[Sequence[Job]]) -> list[list[Outcome]]:
+        """Run the jobs of all groups at once, and return their outcomes in the same groups."""
+        outcomes = iter(self.run([job for group in groups for job in group]))
+        return [[next(outcomes) for _ in group] for group in groups]
+
     def _make_folder(self) -> None:
         try:
             self.folder.mkdir(parents=True, exist_ok=True)

@@ -1,0 +1,208 @@
+"""A fair comparison of solvers: one objective, one gap to reach, one budget, and tuned baselines."""
+
+import math
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pyml.core.errors import InputError
+from pyml.core.result import Result
+from pyml.core.types import Tree
+from pyml.experiments.sweep import Job, Outcome, Sweep, fingerprint
+from pyml.finitesum.linear import linear_objective
+from pyml.solvers import minimize
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+# The solvers whose step is tuned. The others have a line search, or a rule of their own.
+BASELINES = ("svrg", "sarah", "sag", "saga", "sgd", "adam", "adagrad")
+TUNING_NOTE = (
+    "Tuned steps: the default step times 4^k for k = -2 to 5, then half and twice the best of these, on a "
+    "seed of its own. The best reaches the gap at the least cost, or else comes closest."
+)
+_GRID = [4.0**k for k in range(-2, 6)]
+_TUNING_SEED = 1_000_000
+_AXES = {"effective_gradients": "effective gradients (samples touched / n)", "seconds": "time (s)"}
+
+
+@dataclass(frozen=True)
+class Problem:
+    """An objective, with a name for tables and a fingerprint for run files."""
+
+    name: str
+    objective: Any
+    fingerprint: str
+
+    @classmethod
+    def linear(cls, name: str, loss: str, X: Any, y: Any, **options: Any) -> "Problem":
+        """A linear model's objective; ``options`` are ``l2`` and ``intercept``."""
+        objective = linear_objective(loss, X, y, **options)
+        return cls(name, objective, fingerprint(objective.model, X, y))
+
+    def job(self, label: str, method: str, **options: Any) -> Job:
+        """A run of ``pyml.minimize``."""
+        name = f"{self.name}-{label}-seed={options['seed']}"
+        return Job(name, timed_run, {"method": method, **options}, self.objective, self.fingerprint)
+
+
+@dataclass(frozen=True)
+class Entry:
+    """A contestant: a method of ``pyml.minimize`` and its options, with or without a tuned step."""
+
+    label: str
+    method: str
+    options: Tree = field(default_factory=dict)
+    tune: bool = False
+
+
+@dataclass(frozen=True)
+class Rules:
+    """The gap to reach, the effective gradients allowed for it, and the number of seeds."""
+
+    gap: float = 1e-9
+    budget: float = 300
+    seeds: int = 5
+
+    @property
+    def note(self) -> str:
+        """The rules in words."""
+        return (
+            f"Each run starts at zero and ends at a gap of {self.gap:g} or after {self.budget:g} effective "
+            f"gradients. Costs are medians over {self.seeds} seed{'s' * (self.seeds > 1)}, and are empty "
+            "unless most runs reach the gap. Passes also count line searches and monitoring."
+        )
+
+
+def timed_run(objective: Any, method: str, **options: Any) -> Result:
+    """Minimise, after two iterations that keep the loading of compiled code out of the times."""
+    minimize(objective, method, **options | {"max_iterations": 2})
+    return replace(minimize(objective, method, **options), state={})
+
+
+@dataclass
+class Comparison:
+    """The runs of each entry on one problem."""
+
+    problem: Problem
+    rules: Rules
+    optimum: float
+    entries: list[Entry]
+    outcomes: list[list[Outcome]]
+    notes: list[str]
+
+    def rows(self) -> list[Tree]:
+        """A row of the table for each entry."""
+        return [self._row(entry, runs) for entry, runs in zip(self.entries, self.outcomes, strict=True)]
+
+    def _row(self, entry: Entry, outcomes: list[Outcome]) -> Tree:
+        results = [outcome.result for outcome in outcomes if outcome.result]
+        costs = np.array([_costs(outcome.result) for outcome in outcomes])
+        gradients, passes, seconds = (_finite(value) for value in np.median(costs, axis=0))
+        endings = Counter(o.result.status if o.result else f"failed: {o.error}" for o in outcomes)
+        return {
+            "data": self.problem.name,
+            "solver": entry.label,
+            "step": entry.options.get("step"),
+            "reached": f"{np.isfinite(costs[:, 0]).sum()} of {len(outcomes)}",
+            "effective_gradients": gradients,
+            "least": _finite(costs[:, 0].min()),
+            "most": _finite(costs[:, 0].max()),
+            "passes": passes,
+            "seconds": seconds,
+            "final_gap": float(np.median([r.loss - self.optimum for r in results])) if results else None,
+            "ended": ", ".join(f"{number} {ending}" for ending, number in endings.items()),
+        }
+
+    def draw(self, panel: "Axes", cost: str = "effective_gradients") -> None:
+        """The gap of each entry against the trace's column ``effective_gradients`` or ``seconds``."""
+        from pyml.experiments.plots import draw_band
+
+        if cost == "seconds":
+            panel.set_xscale("log")
+        for index, (entry, outcomes) in enumerate(zip(self.entries, self.outcomes, strict=True)):
+            traces = [outcome.result.trace for outcome in outcomes if outcome.result]
+            curves = [(trace[cost], trace["loss"] - self.optimum) for trace in traces]
+            draw_band(panel, curves, entry.label, index, floor=self.rules.gap)
+        panel.set(title=self.problem.name, xlabel=_AXES[cost], ylabel="gap $F(w) - F^*$")
+        panel.legend(fontsize="small", handlelength=3.5)
+
+
+def compare(sweep: Sweep, problem: Problem, entries: Sequence[Entry], rules: Rules) -> Comparison:
+    """Find the optimum, tune the entries that ask for it, and run each entry on every seed."""
+    # A run of no iterations checks the options before any work, and tells the default step.
+    starts = [minimize(problem.objective, e.method, max_iterations=0, seed=0, **e.options) for e in entries]
+    optimum, notes = _optimum(sweep, problem)
+    limits = {"tol": 0.0, "target": optimum + rules.gap, "budget": rules.budget}
+    defaults = {i: starts[i].settings["step"] for i, entry in enumerate(entries) if entry.tune}
+    steps = _tuned_steps(sweep, problem, entries, defaults, limits)
+    entries = [
+        replace(e, options=e.options | {"step": steps[i]}) if e.tune else e for i, e in enumerate(entries)
+    ]
+    notes += [
+        f"On {problem.name}, the best step for {entries[i].label} lies at the edge of the grid."
+        for i, step in steps.items()
+        if not _GRID[0] <= step / defaults[i] <= _GRID[-1]
+    ]
+    seeds = range(rules.seeds)
+    jobs = [[problem.job(e.label, e.method, seed=s, **limits, **e.options) for s in seeds] for e in entries]
+    return Comparison(problem, rules, optimum, entries, sweep.run_groups(jobs), notes)
+
+
+def gap_figure(comparisons: Sequence[Comparison]) -> "Figure":
+    """A row for each comparison: the gap against effective gradients, and against time."""
+    from pyml.experiments.plots import new_figure
+
+    figure, panels = new_figure(len(comparisons), 2)
+    for comparison, left, right in zip(comparisons, panels[::2], panels[1::2], strict=True):
+        comparison.draw(left)
+        comparison.draw(right, "seconds")
+    return figure
+
+
+def _optimum(sweep: Sweep, problem: Problem) -> tuple[float, list[str]]:
+    (outcome,) = sweep.run([problem.job("optimum", "auto", seed=0, tol=1e-14)])
+    if outcome.result is None or not math.isfinite(outcome.result.loss):
+        raise InputError(
+            f"cannot find the optimum of {problem.name}: {outcome.error or 'its loss is not finite'}"
+        )
+    result = outcome.result
+    doubt = f"The optimum of {problem.name} is uncertain, as its run ended with the status {result.status}."
+    return result.loss, [] if result.success else [doubt]
+
+
+def _tuned_steps(
+    sweep: Sweep, problem: Problem, entries: Sequence[Entry], defaults: dict[int, float], limits: Tree
+) -> dict[int, float]:
+    """The best step of each entry that has a default here: first on the grid, then beside the best."""
+    scores: dict[int, dict[float, tuple[float, float]]] = {index: {} for index in defaults}
+    best = defaults
+    for factors in (_GRID, (0.5, 2.0)):
+        trials = [(index, step * factor) for index, step in best.items() for factor in factors]
+        jobs = [
+            problem.job(e.label, e.method, seed=_TUNING_SEED, **limits, **e.options | {"step": step})
+            for e, step in ((entries[index], step) for index, step in trials)
+        ]
+        for (index, step), outcome in zip(trials, sweep.run(jobs), strict=True):
+            scores[index][step] = _score(outcome.result)
+        best = {index: min(tried, key=tried.__getitem__) for index, tried in scores.items()}
+    return best
+
+
+def _score(result: Result | None) -> tuple[float, float]:
+    return _costs(result)[0], result.loss if result else math.inf
+
+
+def _costs(result: Result | None) -> tuple[float, float, float]:
+    """The effective gradients, passes and seconds to the gap, all infinite if the run did not get there."""
+    if result is None or result.cost is None or not result.loss <= result.settings["target"]:
+        return math.inf, math.inf, math.inf
+    return result.cost.effective_gradients, result.cost.passes, result.seconds
+
+
+def _finite(value: float) -> float | None:
+    return float(value) if math.isfinite(value) else None

@@ -1,0 +1,176 @@
+"""The experiments on sample hierarchies: MLVR's two figures, and the comparison that the slides ask for."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pyml.core.types import Tree
+from pyml.experiments.comparison import TUNING_NOTE, Comparison, Entry, Problem, Rules, compare, gap_figure
+from pyml.experiments.datasets import load_dataset, local_path
+from pyml.experiments.plots import new_figure
+from pyml.experiments.report import Report, Request
+from pyml.experiments.sweep import Sweep
+
+
+class Setting(NamedTuple):
+    """A data set's row in MLVR's Tables 1 to 3. SVRG and SARAH each have a step, and inner steps over n."""
+
+    rows: int
+    sample_size: int
+    svrg: tuple[float, float]
+    sarah: tuple[float, float]
+
+
+_PAPER = {
+    "australian": Setting(621, 100, (1e-7, 5.0), (1e-8, 0.5)),
+    "mushrooms": Setting(6499, 200, (0.5, 1.0), (0.1, 0.5)),
+    "gisette": Setting(6000, 400, (1e-5, 0.5), (1e-4, 0.5)),
+    "covtype": Setting(406_708, 5000, (1.0, 0.5), (1.0, 2.0)),
+}
+_GENERATED, _COVTYPE_SAMPLE = "generated", "covtype.binary.50k"
+_STANDS_IN_FOR = {_GENERATED: "gisette", _COVTYPE_SAMPLE: "covtype"}
+_DATA_NOTES = {
+    _GENERATED: "The generated set stands in for Gisette, and says nothing of it; --data gisette gets that.",
+    _COVTYPE_SAMPLE: f"{_COVTYPE_SAMPLE}, with its columns scaled to [0, 1], stands in for the full "
+    "Covertype; --data covtype gets that.",
+}
+_NEWTON_METHODS = {"SSN": "ssn", "MLVR2": "mlvr2", "MLVR3": "mlvr3"}
+
+
+def figure_1(sweep: Sweep, request: Request) -> Report:
+    """MLVR's Figure 1, with the paper's settings on its own sets and tuned steps on any other."""
+    own = ["australian"] if request.quick else ["australian", "mushrooms", _gisette(), _covtype()]
+    names = list(request.data or own)
+    rules = _rules(request, budget=600, quick_budget=100)
+    problems = [_problem(name, request) for name in names]
+    entries = [_figure_1_entries(name, p.objective.n) for name, p in zip(names, problems, strict=True)]
+    comparisons = [compare(sweep, *pair, rules) for pair in zip(problems, entries, strict=True)]
+    figure, panels = new_figure(math.ceil(len(names) / 2), min(len(names), 2))
+    for comparison, panel in zip(comparisons, panels, strict=False):
+        comparison.draw(panel)
+    for panel in panels[len(names) :]:
+        panel.remove()
+    notes = ["On the paper's sets, the row counts, sample sizes and steps are those of its Tables 1 to 3."]
+    return Report("MLVR, Figure 1", _rows(comparisons), _notes(comparisons, names) + notes, figure)
+
+
+def _figure_1_entries(name: str, n: int) -> list[Entry]:
+    setting = _PAPER.get(_STANDS_IN_FOR.get(name, name))
+    entries = []
+    for method in ("svrg", "sarah"):
+        step, epoch = getattr(setting, method) if setting else (None, 1.0)
+        options = {"inner_steps": math.ceil(epoch * n)} | ({"step": step} if name in _PAPER else {})
+        entries.append(Entry(method.upper(), method, options, tune=name not in _PAPER))
+    size = {"sample_size": min(setting.sample_size, n)} if setting else {}
+    return entries + [Entry(label, method, size) for label, method in _NEWTON_METHODS.items()]
+
+
+def figure_2(sweep: Sweep, request: Request) -> Report:
+    """MLVR's Figure 2: the three Newton methods, with 50, 100 and 400 samples on the coarsest level."""
+    names = list(request.data or (["australian"] if request.quick else [_gisette(), "mushrooms"]))
+    rules = _rules(request, budget=1000, quick_budget=300)
+    figure, panels = new_figure(len(names), len(_NEWTON_METHODS))
+    comparisons, rows, free_panels = [], [], iter(panels)
+    for name in names:
+        problem = _problem(name, request)
+        sizes = sorted({min(size, problem.objective.n) for size in (50, 100, 400)})
+        row_panels = [next(free_panels) for _ in _NEWTON_METHODS]
+        for (label, method), panel in zip(_NEWTON_METHODS.items(), row_panels, strict=True):
+            entries = [Entry(f"{label}, {size} samples", method, {"sample_size": size}) for size in sizes]
+            comparisons.append(compare(sweep, problem, entries, rules))
+            comparisons[-1].draw(panel)
+            rows += _with_slowdown(comparisons[-1].rows())
+        for panel in row_panels:
+            panel.set_xlim(right=max(other.get_xlim()[1] for other in row_panels))
+    notes = [
+        "Slowdown is the cost over that of the same method with the most samples. On Gisette with 50 "
+        "samples, the paper reports 2.6 for SSN and 1.4 for MLVR3."
+    ]
+    return Report("MLVR, Figure 2", rows, _notes(comparisons, names) + notes, figure)
+
+
+def _with_slowdown(rows: list[Tree]) -> list[Tree]:
+    costs = [row["effective_gradients"] for row in rows]
+    ratios = [cost / costs[-1] if cost and costs[-1] else None for cost in costs]
+    return [row | {"slowdown": ratio} for row, ratio in zip(rows, ratios, strict=True)]
+
+
+def slides(sweep: Sweep, request: Request) -> Report:
+    """The slides' two-level and recursive schemes against mini-batch SVRG, on both of their losses."""
+    names = list(request.data or (["heart_scale"] if request.quick else ["mushrooms", "ijcnn1"]))
+    rules = _rules(request, budget=600, quick_budget=100)
+    entries = [
+        Entry("gradient descent", "gd"),
+        Entry("two levels", "two-level"),
+        Entry("three levels", "multilevel"),
+        Entry("SVRG, batches of 32", "svrg", {"batch_size": 32}, tune=True),
+    ]
+    data = {name: _data(name, request) for name in names}
+    problems = [
+        Problem.linear(f"{name}, {loss} loss", loss, *data[name])
+        for name in names
+        for loss in ("logistic", "sigmoid")
+    ]
+    comparisons = [compare(sweep, problem, entries, rules) for problem in problems]
+    notes = [
+        "The slides have no penalty. Both losses here take 1/n, without which separable data has no minimum.",
+        "The sigmoid loss is not convex: its gap is to the local minimum that auto finds from zero.",
+    ]
+    title = "The slides' schemes and mini-batch SVRG"
+    return Report(title, _rows(comparisons), _notes(comparisons, names) + notes, gap_figure(comparisons))
+
+
+def _rules(request: Request, budget: float, quick_budget: float) -> Rules:
+    if request.quick:
+        return Rules(budget=quick_budget, seeds=request.seeds or 2)
+    return Rules(budget=budget, seeds=request.seeds or 5)
+
+
+def _rows(comparisons: Sequence[Comparison]) -> list[Tree]:
+    return [row for comparison in comparisons for row in comparison.rows()]
+
+
+def _notes(comparisons: Sequence[Comparison], names: Sequence[str]) -> list[str]:
+    notes = [comparisons[0].rules.note, *(_DATA_NOTES[name] for name in names if name in _DATA_NOTES)]
+    if any(entry.tune for comparison in comparisons for entry in comparison.entries):
+        notes.append(TUNING_NOTE)
+    return notes + list(dict.fromkeys(note for comparison in comparisons for note in comparison.notes))
+
+
+def _gisette() -> str:
+    """Gisette if it is on this machine, as nobody has asked for a large download, and else its stand-in."""
+    return "gisette" if local_path("gisette") else _GENERATED
+
+
+def _covtype() -> str:
+    return _COVTYPE_SAMPLE if local_path(_COVTYPE_SAMPLE) and not local_path("covtype") else "covtype"
+
+
+def _problem(name: str, request: Request) -> Problem:
+    """The logistic loss, on a random choice of as many rows as the paper trains on."""
+    X, y = _data(name, request)
+    if name in _PAPER and len(y) > _PAPER[name].rows:
+        rows = np.sort(np.random.default_rng(0).choice(len(y), _PAPER[name].rows, replace=False))
+        X, y = X[rows], y[rows]
+    return Problem.linear(f"{name} ({X.shape[0]} x {X.shape[1]})", "logistic", X, y)
+
+
+def _data(name: str, request: Request) -> tuple[Any, Any]:
+    if name == _GENERATED:
+        return _generate(600, 100) if request.quick else _generate(6000, 1000)
+    X, y = load_dataset(name)
+    if name == _COVTYPE_SAMPLE:
+        X = X.toarray() if hasattr(X, "toarray") else X
+        span = np.ptp(X, axis=0)
+        X = (X - X.min(axis=0)) / np.where(span > 0, span, 1.0)
+    return X, y
+
+
+def _generate(rows: int, columns: int) -> tuple[Any, Any]:
+    """Gaussian columns whose variances fall as 1/j^(4/3), by 1e4 over 1000 columns, with logistic labels."""
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((rows, columns)) * (10 * np.arange(1, columns + 1) ** (-2 / 3))
+    scores = X @ rng.standard_normal(columns)
+    return X, (scores + rng.logistic(size=rows) > 0).astype(np.intp)

@@ -1,0 +1,24 @@
+"""The experiments of ``pyml reproduce``, each a function of a ``Sweep`` and a ``Request``."""
+
+from collections.abc import Callable
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from pyml.core.errors import check_choice
+
+if TYPE_CHECKING:
+    from pyml.experiments.report import Report, Request
+    from pyml.experiments.sweep import Sweep
+
+# Each experiment's "module:function" in this package, and what it reproduces.
+EXPERIMENTS = {
+    "mlvr-figure-1": ("hierarchy:figure_1", "MLVR against SVRG, SARAH and sub-sampled Newton"),
+    "mlvr-figure-2": ("hierarchy:figure_2", "how MLVR and sub-sampled Newton depend on the sample size"),
+    "slides": ("hierarchy:slides", "the slides' schemes against mini-batch SVRG, on both losses"),
+}
+
+
+def experiment(name: str) -> Callable[["Sweep", "Request"], "Report"]:
+    """The experiment called ``name``."""
+    module, function = EXPERIMENTS[check_choice("experiment", name, EXPERIMENTS)][0].split(":")
+    return getattr(import_module(f"pyml.experiments.{module}"), function)
