@@ -105,7 +105,7 @@ class Level:
             self._solver = DirectSolver(jacobian, state.scale if self.options.scaling else None)
         self._solver.factorise(state.damping)
         s = self._solver.solve(jacobian.residuals, self._correction)
-        predicted = (self._solver.damping * self._length(s) ** 2 - self.gradient @ s) / 2
+        predicted = (self._solver.damping * self.length(s) ** 2 - self.gradient @ s) / 2
         short, long = sorted(jacobian.shape)
         step = Step(s, predicted, short**2 * (long + short / 3) + 2 * short * (long + short))
         return self._accelerate(step, self._solver) if self.options.geodesic else step
@@ -121,7 +121,7 @@ class Level:
         acceleration = solver.solve(bend / _PROBE**2)
         short, long = sorted(self.jacobian.shape)
         flops = step.flops + 2 * short * (long + short)
-        if not 2 * self._length(acceleration) <= _MAX_ACCELERATION * self._length(step.s):
+        if not 2 * self.length(acceleration) <= _MAX_ACCELERATION * self.length(step.s):
             return Step(step.s, np.nan, flops)
         return Step(step.s + acceleration / 2, step.predicted, flops)
 
@@ -185,7 +185,8 @@ class Level:
         elif fitted or state.gradient_norm <= self.options.gradient_tol:
             state.status = Status.CONVERGED
 
-    def _length(self, s: Array) -> float:
+    def length(self, s: Array) -> float:
+        """The norm in which λ damps a step."""
         return float(np.linalg.norm(s * self.state.scale if self.options.scaling else s))
 
 

@@ -1,0 +1,84 @@
+"""``pyml julia``: which Julia there is, and how to get one."""
+
+import sys
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from pyml.cli.output import json_option, print_fields
+from pyml.core.errors import InputError, check_positive
+
+if TYPE_CHECKING:
+    from pyml.bridge import Connection
+
+
+@click.group()
+def julia() -> None:
+    """Find or get the Julia that the Julia backend runs on.
+
+    \b
+    Example:
+      pyml julia setup
+    """
+
+
+@julia.command()
+@json_option
+def status(as_json: bool) -> None:
+    """Start Julia and describe it. Exit with 1 if there is none that works. Nothing is downloaded.
+
+    \b
+    Example:
+      pyml julia status --json
+    """
+    from pyml.bridge import connect
+
+    try:
+        print_fields(_describe(connect()), as_json)
+    except InputError as error:
+        print_fields(
+            {"available": False, "julia_version": None, "route": None, "reason": str(error)}, as_json
+        )
+        sys.exit(1)
+
+
+@julia.command()
+@click.option(
+    "--source",
+    type=click.Choice(["auto", "juliapkg", "debian"]),
+    default="auto",
+    show_default=True,
+    envvar="PYML_JULIA_SOURCE",
+    show_envvar=True,
+    help="Where to get Julia. auto tries juliapkg, then Debian's archive.",
+)
+@click.option("--timeout", type=float, default=1800, show_default=True, help="Seconds to allow each source.")
+@json_option
+def setup(source: str, timeout: float, as_json: bool) -> None:
+    """Get a Julia, unless there is one that works, and compile pyml's Julia package.
+
+    \b
+    Example:
+      pyml julia setup --source debian
+    """
+    from pyml.bridge import JuliaError
+    from pyml.bridge.install import set_up
+
+    news: list[str] = []
+
+    def say(line: str) -> None:
+        news.append(line)
+        click.echo(line, err=True)
+
+    try:
+        connection = set_up(source, check_positive("--timeout", timeout), say)
+    except JuliaError as error:
+        click.echo(f"error: {error}", err=True)
+        sys.exit(1)
+    if news or as_json or sys.stdout.isatty():
+        print_fields(_describe(connection), as_json)
+
+
+def _describe(connection: "Connection") -> dict[str, Any]:
+    where = {"route": connection.julia.route, "executable": connection.julia.executable}
+    return {"available": True, **where, **connection.about, "threads": int(connection.about["threads"])}
