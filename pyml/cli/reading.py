@@ -2,9 +2,13 @@
 
 import functools
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import click
+
+from pyml.core.errors import InputError
+from pyml.io.files import PathLike
 
 Command = Callable[..., Any]
 
@@ -29,7 +33,7 @@ _TABLE: dict[str, dict[str, Any]] = {
 _FILE: dict[str, dict[str, Any]] = {
     "target": {"metavar": "COLUMN", "help": "The column or array of labels, by name or by number from 1."},
     "features": {"metavar": "NAME", "help": "The array of features in an NPZ or HDF5 file."},
-    "format": {"type": click.Choice(["csv", "libsvm"]), "help": "The format of a text file."},
+    "file_format": {"type": click.Choice(["csv", "libsvm"]), "help": "The format of a text file."},
     **_TABLE,
     "missing": {
         "metavar": "TEXT",
@@ -80,3 +84,10 @@ def print_notes(notes: list[str]) -> None:
     """Say on stderr what reading assumed, skipped or changed."""
     for note in notes:
         click.echo(f"note: {note}", err=True)
+
+
+def check_not_input(out: PathLike | None, *inputs: PathLike | None) -> None:
+    """Refuse an output that is one of the inputs, even with ``--force``."""
+    for path in inputs:
+        if out and path and Path(out).exists() and Path(path).exists() and Path(out).samefile(path):
+            raise InputError(f"--out {out} is an input of this command; choose another name")

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 
 from pyml.core.types import Indices
 from pyml.io.data.options import ReadOptions, listed
@@ -26,6 +27,8 @@ class Cells:
     @classmethod
     def of(cls, cells: pl.Series, options: ReadOptions) -> "Cells":
         """Split up a column of text or numbers."""
+        if cells.is_empty():
+            return cls([], np.empty(0, np.intp), options.keep_case)
         distinct = cells.unique(maintain_order=True)
         numbers = pl.int_range(len(distinct), eager=True)
         positions = cells.replace_strict(distinct, numbers, return_dtype=pl.Int64).to_numpy()
@@ -39,6 +42,10 @@ class Cells:
         for text, count in zip(self.texts, np.bincount(self.positions).tolist(), strict=True):
             counts[text] += count
         return counts
+
+    def texts_of(self, rows: NDArray[np.bool_]) -> list[str]:
+        """The distinct texts of some rows."""
+        return sorted({self.texts[k] for k in np.unique(self.positions[rows])})
 
     def codes(self, levels: Sequence[str]) -> Indices:
         """Each row's position among ``levels``, however it spells its level; -1 if it has none of them."""

@@ -9,7 +9,7 @@ import numpy as np
 from pyml.core.errors import InputError
 from pyml.core.types import Array
 from pyml.fitting.categories import EMPTY, Cells, merge_spellings
-from pyml.io.data.options import ReadOptions, listed, quoted
+from pyml.io.data.options import ReadOptions, quoted
 from pyml.io.data.parts import Table
 from pyml.io.data.spelling import is_number
 
@@ -130,11 +130,3 @@ def make_column(name: str, counts: Tally, options: ReadOptions) -> Column | None
     if len(counts.texts) > _MOST_LEVELS:
         raise InputError(f"column {quoted(name)} has {len(counts.texts):,} categories; --drop it")
     return Column(name, levels=list(merge_spellings(f"column {quoted(name)}", counts.texts, options)))
-
-
-def note_unseen(name: str, cells: Cells, unseen: np.ndarray, options: ReadOptions) -> None:
-    """Say which categories of the rows ``unseen`` are new to the model."""
-    texts = sorted({cells.texts[k] for k in np.unique(cells.positions[unseen])})
-    options.note(
-        f"column {quoted(name)} has categories new to the model, which count for nothing: {listed(texts, 3)}"
-    )

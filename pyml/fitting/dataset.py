@@ -14,7 +14,7 @@ from pyml.fitting.columns import Tally, choose_kinds, make_column, tally
 from pyml.fitting.encoding import Encoding, check_features
 from pyml.io.data import ReadOptions, open_data
 from pyml.io.data.arrays import LABEL_NAMES
-from pyml.io.data.options import counted, listed, quoted
+from pyml.io.data.options import Expected, counted, listed, quoted
 from pyml.io.data.parts import Matrix, Source, Table
 from pyml.io.files import PathLike
 
@@ -83,17 +83,21 @@ class Plan:
         """The rows that have a label."""
         return part.take(Cells.of(self.labels(part), self.options).codes([EMPTY]) < 0)
 
-    def held_out(self, part: Table | Matrix) -> np.ndarray:
-        """A random choice among labelled rows, with the same share of each class."""
-        if not self.holdout or not len(part):
-            return np.zeros(len(part), bool)
-        cells = Cells.of(self.labels(part), self.options)
-        codes = cells.codes(list(merge_spellings("the labels", cells.counts(), self.options)))
-        rng = np.random.default_rng([self.seed, int(part.positions[0]) if part.line_of is None else 0])
-        order = np.lexsort((rng.random(len(part)), codes))
-        held = np.empty(len(part), bool)
-        held[order] = np.diff(np.floor(self.holdout * np.arange(len(part) + 1) + 0.5)) > 0
-        return held
+    def split(self, part: Table | Matrix) -> tuple[Table | Matrix, Table | Matrix]:
+        """Labelled rows as training rows and held-out rows, which are a random share of each class."""
+        held = np.zeros(len(part), bool)
+        if self.holdout and len(part):
+            cells = Cells.of(self.labels(part), self.options)
+            codes = cells.codes(list(merge_spellings(self._labels_name, cells.counts(), self.options)))
+            # Each block of a streamed file has a seed of its own, and empty lines in a text do not move it.
+            rng = np.random.default_rng([self.seed, 0 if part.line_of else int(part.positions[0])])
+            order = np.lexsort((rng.random(len(part)), codes))
+            held[order] = np.diff(np.floor(self.holdout * np.arange(len(part) + 1) + 0.5)) > 0
+        return part.take(~held), part.take(held)
+
+    @property
+    def _labels_name(self) -> str:
+        return f"column {quoted(self.target)}" if self.target else "the labels"
 
     def survey(self, training: Table | Matrix, unlabelled: int) -> Survey:
         """Add up one block's training rows."""
@@ -109,6 +113,7 @@ class Plan:
             self.options.note(f"left out {counted(survey.unlabelled, 'row')} with no label (see --missing)")
         encoding = Encoding(classes=classes, target=self.target, **{"width": 0} | self.shape)
         encoding.left_out = dict(self.left_out)
+        encoding.missing, encoding.keep_case = list(self.options.missing), self.options.keep_case
         for column_name, counts in survey.columns.items():
             if not (column := make_column(column_name, counts, self.options)):
                 encoding.left_out[column_name] = "empty"
@@ -125,8 +130,7 @@ class Plan:
 
     def classes(self, name: str, survey: Survey) -> dict[str, int]:
         """The classes in order, each with its number of rows."""
-        what = f"column {quoted(self.target)}" if self.target else "the labels"
-        rows, texts = sum(survey.sizes), survey.labels
+        what, rows, texts = self._labels_name, sum(survey.sizes), survey.labels
         fractions = (pl.Series(list(texts), dtype=pl.String).cast(pl.Float64, strict=False) % 1 > 0).any()
         if len(texts) > min(max(rows / 2, 10), _MOST_CLASSES) or (fractions and len(texts) > 20):
             raise InputError(
@@ -160,7 +164,7 @@ def _target(table: Table) -> str:
 
 def open_labelled(path: PathLike, options: ReadOptions) -> Source:
     """Open a file whose header, if it has one, names the labels."""
-    return open_data(path, options, [options.target] if options.target else ())
+    return open_data(path, options, Expected([options.target] if options.target else ()))
 
 
 def read_whole(source: Source) -> Table | Matrix:

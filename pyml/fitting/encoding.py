@@ -9,8 +9,8 @@ import polars as pl
 from pyml.core.errors import InputError
 from pyml.core.types import Array, Indices, Tree
 from pyml.fitting.categories import Cells
-from pyml.fitting.columns import Column, column_numbers, note_unseen
-from pyml.io.data.options import ReadOptions
+from pyml.fitting.columns import Column, column_numbers
+from pyml.io.data.options import ReadOptions, listed, quoted
 from pyml.io.data.parts import Matrix, Table
 
 
@@ -27,6 +27,8 @@ class Encoding:
         left_out: The reason for each column that is not used.
         filled: The number of empty cells in each column that had any.
         has_header: False if the table's columns were merely numbered.
+        missing: The texts that meant no value, if the user gave any.
+        keep_case: Whether letter case tells labels and categories apart.
     """
 
     classes: list[str]
@@ -37,6 +39,8 @@ class Encoding:
     left_out: dict[str, str] = field(default_factory=dict)
     filled: dict[str, int] = field(default_factory=dict)
     has_header: bool = True
+    missing: list[str] = field(default_factory=list)
+    keep_case: bool = False
 
     def to_tree(self) -> Tree:
         """The form that a run file holds. Users' names stay out of its keys, which cannot hold a slash."""
@@ -54,6 +58,10 @@ class Encoding:
     def is_sparse(self) -> bool:
         """Whether a table's features are so mostly zero that they are kept as CSR."""
         return self.width > max(64, 4 * len(self.columns)) and bool(self.columns)
+
+    def row_bytes(self, file_width: int) -> int:
+        """About how much memory a row takes, in a file with ``file_width`` columns or as features."""
+        return max(8 * file_width, 16 * len(self.columns) if self.is_sparse else 8 * self.width)
 
     def feature_names(self) -> list[str]:
         """A name for each feature: ``age``, ``job=admin``, or an index."""
@@ -78,11 +86,13 @@ class Encoding:
         entries = (_entries(table, name, column) for name, column in zip(names, self.columns, strict=True))
         return (self._sparse if self.is_sparse else self._dense)(entries, len(table))
 
-    def labels(self, part: Table | Matrix) -> pl.Series | None:
-        """The cells that hold the labels, if there are any."""
+    def labels(self, part: Table | Matrix, target: str | None) -> pl.Series | None:
+        """The cells that hold the labels, if there are any: in ``target``, or else where they were."""
         if isinstance(part, Matrix):
             return part.labels
         table = self.named(part)
+        if target:
+            return table.frame[table.require([target])[0]]
         found = table.match([self.target or "", *(column.name for column in self.columns)])
         return table.frame[found[self.target]] if self.target in found else None
 
@@ -143,7 +153,8 @@ def _entries(table: Table, name: str, column: Column) -> tuple[Indices | int, Ar
     cells = Cells.of(table.frame[name], table.options)
     codes = cells.codes(column.levels)
     if (codes < 0).any():
-        note_unseen(name, cells, codes < 0, table.options)
+        new = listed(cells.texts_of(codes < 0), 3)
+        table.options.note(f"in column {quoted(name)}, categories new to the model count for nothing: {new}")
     return np.maximum(codes, 0), (codes >= 0).astype(float)
 
 

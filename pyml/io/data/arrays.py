@@ -40,8 +40,8 @@ def array_source(name: str, arrays: dict[str, Stored], options: ReadOptions) -> 
     if options.target and options.target not in others and options.target.isdecimal():
         if not 1 <= int(options.target) <= features.shape[1]:
             raise InputError(f"{name}: --target must be a column from 1 to {features.shape[1]}")
-        return _MatrixSource(name, features, int(options.target) - 1)
-    return _MatrixSource(name, features, _labels(name, others, features.shape[0], options))
+        return MatrixSource(name, features, int(options.target) - 1)
+    return MatrixSource(name, features, _labels(name, others, features.shape[0], options))
 
 
 def _last(key: str) -> str:
@@ -94,12 +94,13 @@ def _series(key: str, values: NDArray[Any]) -> pl.Series:
 
 
 @dataclass
-class _MatrixSource:
+class MatrixSource:
     """Features with their labels, which are an array of their own or one of the columns."""
 
     name: str
     features: Stored
     labels: Stored | int | None
+    with_features: bool = True
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -111,7 +112,11 @@ class _MatrixSource:
 
     def read(self, start: int, stop: int) -> Matrix:
         with damage_named(self.name):
-            X, labels = self.features.read(slice(start, stop)), None
+            wanted = self.with_features or isinstance(self.labels, int)
+            X, labels = (
+                self.features.read(slice(start, stop)) if wanted else np.empty((stop - start, 0)),
+                None,
+            )
             if isinstance(self.labels, int):
                 X, labels = np.delete(X, self.labels, axis=1), _series("", X[:, self.labels])
             elif self.labels:

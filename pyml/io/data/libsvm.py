@@ -21,18 +21,22 @@ _LINE_START = re.compile(rb"(([^\s,;:]+|[\d,]+)\s+)?(qid|-?\d+):[-+.\w]*(\s|$)")
 _ANY_FILE_WIDTH = 2**24
 
 
-def looks_like_libsvm(content: bytes) -> bool:
-    """Whether most of the first lines that hold more than a label start as LIBSVM lines do."""
+def looks_like_libsvm(content: bytes, *, if_bare: bool) -> bool:
+    """Whether most of the first lines that hold more than a label start as LIBSVM lines do.
+
+    Where no line does hold more, the answer is ``if_bare``.
+    """
     lines = [line.split(b"#")[0].strip() for line in content[: 2**18].split(b"\n", 200)[:200]]
     lines = [line for line in lines if re.search(rb"[\s,;:|]", line)]
-    return 2 * sum(bool(_LINE_START.match(line)) for line in lines) >= len(lines) > 0
+    return 2 * sum(bool(_LINE_START.match(line)) for line in lines) >= len(lines) if lines else if_bare
 
 
-def read_libsvm(name: str, content: bytes, options: ReadOptions) -> Matrix:
+def read_libsvm(name: str, content: bytes, options: ReadOptions, known_width: int) -> Matrix:
     """Read UTF-8 text. The index base is 0 if that index occurs and otherwise 1, unless it is given."""
     if b"#" in content:
-        content = re.sub(rb"\n[ \t]*#[^\n]*", b"\n#", b"\n" + content)[1:]
-        content = re.sub(rb"#[^\n]+", b"", content)
+        # A line that is only a comment keeps its mark, which tells it from an empty line.
+        content = re.sub(rb"\n[ \t]*#[^\n]*", b"\n#", b"\n" + content)
+        content = re.sub(rb"#(?<!\n#)[^\n]*", b"", content)[1:]
     if b"q" in content:
         content = re.sub(rb"qid:\d+(?!\S)", b"", content)
     first = re.search(rb"[^\s#]+", content)
@@ -53,7 +57,7 @@ def read_libsvm(name: str, content: bytes, options: ReadOptions) -> Matrix:
         positions=np.flatnonzero(is_row),
         line_of=(1).__add__,
     )
-    _assemble(rows, np.r_[0, np.cumsum(counts[is_row])], indices, values, options)
+    _assemble(rows, np.r_[0, np.cumsum(counts[is_row])], indices, values, options, known_width)
     _check_labels(rows)
     return rows
 
@@ -120,7 +124,9 @@ def _fault(word: str) -> str | None:
     return None if math.isfinite(float(pair[2])) else "has a value that is not finite"
 
 
-def _assemble(rows: Matrix, indptr: Indices, indices: Indices, values: Array, options: ReadOptions) -> None:
+def _assemble(
+    rows: Matrix, indptr: Indices, indices: Indices, values: Array, options: ReadOptions, known_width: int
+) -> None:
     """Check the indices, and give ``rows`` its matrix and index base."""
     import scipy.sparse as sp
 
@@ -133,7 +139,7 @@ def _assemble(rows: Matrix, indptr: Indices, indices: Indices, values: Array, op
     if lowest < base:
         advice = "; if this file counts from 0, give --index-base 0" if lowest == 0 else ""
         refuse(np.argmax(indices < base), f"is below the first index, {base}{advice}")
-    limit = options.width or max(_ANY_FILE_WIDTH, 10 * len(values))
+    limit = options.width or max(_ANY_FILE_WIDTH, 10 * len(values), known_width)
     if highest - base >= limit:
         fault = (
             "is beyond --width" if options.width else "is absurd for this file; if it is meant, give --width"

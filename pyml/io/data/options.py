@@ -1,8 +1,9 @@
 """What the user says about a data file, where the file does not say it itself."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from itertools import islice
+from typing import NamedTuple
 
 
 @dataclass(kw_only=True)
@@ -13,7 +14,7 @@ class ReadOptions:
         notes: Whatever reading assumed, skipped or changed. Readers add to it, and commands print it.
     """
 
-    format: str | None = None
+    file_format: str | None = None
     encoding: str | None = None
     delimiter: str | None = None
     decimal: str | None = None
@@ -33,6 +34,13 @@ class ReadOptions:
         """Record ``text`` once."""
         if text not in self.notes:
             self.notes.append(text)
+
+
+class Expected(NamedTuple):
+    """What a caller hopes to find: columns with these ``names``, or a matrix of this ``width``."""
+
+    names: Sequence[str] = ()
+    width: int = 0
 
 
 def quoted(text: object) -> str:

@@ -13,7 +13,7 @@ from pyml.core.types import Array
 from pyml.io.data.arrays import array_source
 from pyml.io.data.delimited import read_delimited
 from pyml.io.data.libsvm import looks_like_libsvm, read_libsvm
-from pyml.io.data.options import ReadOptions
+from pyml.io.data.options import Expected, ReadOptions
 from pyml.io.data.parquet import ParquetSource
 from pyml.io.data.parts import Loaded, Source, Table
 from pyml.io.data.raw import ZIP, is_npz, read_bytes, to_utf8
@@ -24,11 +24,8 @@ _PARQUET, _HDF5, _NPY = b"PAR1", b"\x89HDF\r\n\x1a\n", b"\x93NUMPY"
 _HEAD = 1024
 
 
-def open_data(path: PathLike, options: ReadOptions, expect: Sequence[str] = ()) -> Source:
-    """Open a file, a folder of Parquet or .npy files, or standard input for ``-``.
-
-    The names in ``expect`` help to find the header of a text file.
-    """
+def open_data(path: PathLike, options: ReadOptions, expect: Expected) -> Source:
+    """Open a file, a folder of Parquet or .npy files, or standard input for ``-``."""
     path = Path(path)
     name = "standard input" if str(path) == "-" else str(path)
     try:
@@ -42,7 +39,7 @@ def open_data(path: PathLike, options: ReadOptions, expect: Sequence[str] = ()) 
 
 def read_points(path: PathLike, names: Sequence[str], options: ReadOptions) -> tuple[Array, dict[str, Any]]:
     """The columns ``names`` of a table as the columns of an array, and all of its columns ready to write."""
-    source = open_data(path, options, names)
+    source = open_data(path, options, Expected(names))
     table = source.read(0, source.shape[0])
     if not isinstance(table, Table):
         raise InputError(f"{table.name} must be a table with the columns {', '.join(names)}")
@@ -88,7 +85,7 @@ def _open_folder(path: Path, options: ReadOptions) -> Source:
     raise InputError(f"cannot read {path}: it is a folder with no Parquet or .npy files")
 
 
-def _open_file(name: str, path: Path, options: ReadOptions, expect: Sequence[str]) -> Source:
+def _open_file(name: str, path: Path, options: ReadOptions, expect: Expected) -> Source:
     if path.is_file() and (source := _open_binary(name, path.resolve(), _head(path), options)):
         return source
     content = read_bytes(path)
@@ -99,11 +96,10 @@ def _open_file(name: str, path: Path, options: ReadOptions, expect: Sequence[str
     if content[257:262] == b"ustar":
         raise InputError(f"{name} is a tar archive; unpack it and name one file")
     content = to_utf8(name, content, options)
-    if options.format == "libsvm" or (
-        not options.format and not options.delimiter and looks_like_libsvm(content)
-    ):
-        return Loaded(read_libsvm(name, content, options))
-    return Loaded(read_delimited(name, content, options, expect))
+    detect = not options.file_format and not options.delimiter
+    if options.file_format == "libsvm" or (detect and looks_like_libsvm(content, if_bare=expect.width > 0)):
+        return Loaded(read_libsvm(name, content, options, expect.width))
+    return Loaded(read_delimited(name, content, options, expect.names))
 
 
 def _open_binary(name: str, origin: Origin, head: bytes, options: ReadOptions) -> Source | None:

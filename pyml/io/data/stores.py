@@ -53,12 +53,19 @@ class _Mapped(Stored):
         return np.asarray(np.memmap(self.origin, self.dtype, "r", self.offset, self.shape, order)[rows])
 
 
+@dataclass(frozen=True)
 class _Zipped(Stored):
+    """A member of an archive. Reading it whole tests its checksum; a part comes from the ``mapped`` form."""
+
+    mapped: Stored | None
+
     @property
     def on_disk(self) -> bool:
-        return False
+        return self.mapped is not None and self.mapped.on_disk
 
     def read(self, rows: slice | EllipsisType = ...) -> NDArray[Any]:
+        if self.mapped and rows not in (..., slice(0, *self.shape[:1])):
+            return self.mapped.read(rows)
         with zipfile.ZipFile(_file(self.origin)) as archive, archive.open(self.key) as member:
             return npy.read_array(member, allow_pickle=False)[rows]
 
@@ -86,6 +93,10 @@ def damage_named(name: str) -> Iterator[None]:
         yield
     except InputError:
         raise
+    except FileNotFoundError:
+        raise InputError(
+            f"cannot find {name}; on a cluster, every worker needs it at the same path"
+        ) from None
     except (
         OSError,
         EOFError,
@@ -120,15 +131,15 @@ def npz_arrays(origin: Origin) -> dict[str, Stored]:
             key = member.filename.removesuffix(".npy")
             if key == member.filename:
                 continue
+            with archive.open(member) as content:
+                shape, _, dtype = _header(content)
+            mapped = None
             if member.compress_type == zipfile.ZIP_STORED:
                 # The content follows a 30-byte header that ends with the lengths of two more fields.
                 file.seek(member.header_offset + 26)
                 lengths = struct.unpack("<HH", file.read(4))
-                arrays[key] = npy_array(origin, file.tell() + sum(lengths))
-            else:
-                with archive.open(member) as content:
-                    shape, _, dtype = _header(content)
-                arrays[key] = _Zipped(origin, member.filename, shape, dtype)
+                mapped = npy_array(origin, file.tell() + sum(lengths))
+            arrays[key] = _Zipped(origin, member.filename, shape, dtype, mapped)
     return arrays
 
 

@@ -1,7 +1,8 @@
 """CSV output that a spreadsheet can open safely."""
 
+import io
 import sys
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import polars as pl
@@ -13,25 +14,36 @@ _FORMULA = r"""(^|[;\t\r\n])([\s"]*[=+\-@＝＋－＠])"""
 _NUMBER = r"^\s*[+-]?(\d[\d.,]*|\.\d+)([eE][+-]?\d+)?\s*$"
 
 
-def csv_text(columns: Mapping[str, Any], *, header: bool = True) -> str:
-    """Columns as CSV. Text that a spreadsheet would run gets an apostrophe before it; numbers never do."""
-    series = [pl.Series(str(k), values) for k, values in enumerate(columns.values())]
-    text = pl.DataFrame([_defused(cells) for cells in series]).write_csv(include_header=False)
-    if not header:
-        return text
-    names = pl.DataFrame([_defused(pl.Series(list(columns), dtype=pl.String))]).transpose()
-    return names.write_csv(include_header=False) + text
-
-
 def write_csv(columns: Mapping[str, Any], path: PathLike | None = None) -> None:
-    """Write columns as UTF-8 CSV to a path that has been checked, or else to standard output."""
-    content = csv_text(columns).encode()
-    if path is None:
-        sys.stdout.flush()
-        sys.stdout.buffer.write(content)
-        sys.stdout.buffer.flush()
-    else:
-        write_whole(path, content)
+    """Write columns as UTF-8 CSV to a path that has been checked, or else to standard output.
+
+    Text that a spreadsheet would run as a formula gets an apostrophe before it. Numbers never do.
+    """
+    write_csv_blocks([columns], path)
+
+
+def write_csv_blocks(blocks: Iterable[Mapping[str, Any]], path: PathLike | None = None) -> None:
+    """The same for rows that arrive a block at a time."""
+    if path is not None:
+        write_whole(path, _chunks(blocks))
+        return
+    sys.stdout.flush()
+    sys.stdout.buffer.writelines(_chunks(blocks))
+    sys.stdout.buffer.flush()
+
+
+def _chunks(blocks: Iterable[Mapping[str, Any]]) -> Iterator[bytes]:
+    for number, columns in enumerate(blocks):
+        if not number:
+            yield _lines([name] for name in columns)
+        yield _lines(columns.values())
+
+
+def _lines(columns: Iterable[Any]) -> bytes:
+    frame = pl.DataFrame([_defused(pl.Series(str(k), values)) for k, values in enumerate(columns)])
+    content = io.BytesIO()
+    frame.write_csv(content, include_header=False)
+    return content.getvalue()
 
 
 def _defused(cells: pl.Series) -> pl.Series:

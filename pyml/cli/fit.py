@@ -1,0 +1,140 @@
+"""``pyml fit``: logistic regression on a data file."""
+
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from pyml.cli.cluster import scheduler_option, workers_option
+from pyml.cli.output import force_option, json_option, print_fields, print_json
+from pyml.cli.reading import check_not_input, data_options, print_notes
+from pyml.cli.watch import Watch
+from pyml.core.errors import InputError, check_positive
+from pyml.io.files import PathLike
+
+if TYPE_CHECKING:
+    from pyml.core.result import Result
+    from pyml.fitting.job import Job
+
+
+@click.command()
+@click.argument("data")
+@click.option("--out", metavar="MODEL.h5", help="Save the model here, with checkpoints on the way.")
+@click.option(
+    "--solver",
+    default="auto",
+    metavar="NAME",
+    help="A method of pyml.minimize, with any options, as in svrg:batch_size=32.  [default: auto]",
+)
+@click.option("-C", "--C", "C", default=1.0, help="The inverse of the penalty; inf for none.  [default: 1]")
+@click.option("--intercept/--no-intercept", default=True, help="Fit an intercept.  [default: intercept]")
+@click.option("--holdout", default=0.0, metavar="SHARE", help="Keep this share of each class to score on.")
+@click.option("--test", metavar="FILE", help="Score on this file too.")
+@click.option("--tol", type=float, help="Stop this close to the optimal objective.  [default: 1e-9]")
+@click.option("--max-iterations", type=click.IntRange(0), metavar="N", help="Stop after this many.")
+@click.option(
+    "--seed", type=click.IntRange(0), default=0, metavar="N", help="Fixes every draw.  [default: 0]"
+)
+@click.option(
+    "--memory", metavar="SIZE", help="Stream to stay within this, as in 2GB.  [default: half of the free]"
+)
+@scheduler_option
+@workers_option
+@data_options
+@force_option
+@json_option
+def fit(
+    out: str | None,
+    solver: str,
+    tol: float | None,
+    max_iterations: int | None,
+    memory: str | None,
+    scheduler: str | None,
+    workers: int | None,
+    force: bool,
+    as_json: bool,
+    **choices: Any,
+) -> None:
+    """Fit a logistic regression to a LIBSVM, CSV, TSV, Parquet, NumPy or HDF5 file.
+
+    Text columns are encoded, empty cells filled and id-like columns left out, and the output says how. The
+    format and its details are detected; where a file is ambiguous, the error names the option to give.
+
+    \b
+    Example:
+      pyml fit titanic.csv --target Survived --holdout 0.2 --out model.h5
+    """
+    from pyml.cluster import connect
+    from pyml.fitting.job import Job
+
+    job = Job(**choices)
+    solver, options = _method(solver)
+    if tol is not None:
+        check_positive("--tol", tol, allow_zero=True)
+    if memory:
+        job.limit_memory(memory)
+    check_not_input(out, job.data, job.test)
+    watch = Watch(f"fit {Path(job.data).name}", out, force=force)
+    if out:
+        job.remember_files(out)
+    with connect(scheduler, workers) as client:
+        _run(job, solver, client, watch, as_json, **{"tol": tol, "max_iterations": max_iterations} | options)
+
+
+def resume_run(run: "Result", path: PathLike, as_json: bool) -> None:
+    """Go on with the fit that the run file ``path`` holds, and keep that file current."""
+    from pyml.fitting.job import Job
+
+    job = Job.from_run(run, path)
+    _run(job, run.method, None, Watch(f"fit {Path(job.data).name}", path, force=True), as_json, resume=run)
+
+
+def _method(text: str) -> tuple[str, dict[str, Any]]:
+    if ":" not in text:
+        return text.lower(), {}
+    from pyml.experiments.contest import parse_solvers
+
+    entry, *others = parse_solvers(text, tune=False)
+    if others:
+        raise InputError("--solver takes one solver; pyml compare runs several")
+    return entry.method, entry.options
+
+
+def _run(job: "Job", solver: str, client: Any, watch: Watch, as_json: bool, **settings: Any) -> None:
+    from pyml.fitting.job import score_test, solve, summary
+
+    training = job.prepare(solver, client)
+    test = job.open_test(training.encoding)
+    with watch:
+        result = solve(job, training, solver, watch, **settings)
+        watch.save(result)
+    if test:
+        score_test(result, *test)
+        watch.save(result)
+    fields = summary(job, training, result)
+    if as_json:
+        print_json(fields)
+    else:
+        _print_text(fields)
+    if not result.success:
+        sys.exit(1)
+
+
+def _print_text(fields: dict[str, Any]) -> None:
+    notes = fields.pop("notes")
+    filled = [
+        f"{name} ({fill['cells']} with the mean, {fill['value']:.6g})"
+        if fill["value"] is not None
+        else f"{name} ({fill['cells']} as a category of their own)"
+        for name, fill in fields["filled"].items()
+    ]
+    fields |= {
+        "objective": f"{fields['objective']:.12g}",
+        "classes": [f"{label} ({rows})" for label, rows in fields["classes"].items()],
+        "encoded": [f"{name} ({levels} categories)" for name, levels in fields["encoded"].items()],
+        "filled": filled,
+        "left_out": [f"{name} ({reason})" for name, reason in fields["left_out"].items()],
+    }
+    print_fields(fields, as_json=False)
+    print_notes(notes)

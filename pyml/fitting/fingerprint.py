@@ -1,0 +1,58 @@
+"""Recognising the data file of a run again, so that a run never goes on with other data."""
+
+import hashlib
+import os
+from pathlib import Path
+
+from pyml.core.errors import InputError
+from pyml.core.types import Tree
+from pyml.io.data.sources import data_files
+from pyml.io.files import PathLike
+
+# Hashing more would cost as much as the fit. Larger data is known by sizes, times and the files' two ends.
+_HASHED_WHOLE = 2**26
+_END = 2**16
+
+
+def describe_file(path: PathLike, out: PathLike) -> Tree:
+    """What the run file ``out`` keeps of its data. Data from a pipe has no digest."""
+    path = Path(path)
+    if str(path) == "-" or not (path.is_file() or path.is_dir()):
+        return {"path": str(path), "digest": None}
+    path = path.resolve()
+    same_drive = path.drive == Path(out).resolve().drive
+    nearby = os.path.relpath(path, Path(out).resolve().parent) if same_drive else path.name
+    return {"path": str(path), "nearby": nearby, "digest": _digest(path)}
+
+
+def find_file(described: Tree, run_path: PathLike) -> Path:
+    """The data of a run: where it was, or where it would be if it had moved along with the run file."""
+    if described["digest"] is None:
+        raise InputError(f"{run_path} was fitted to data from a pipe, which cannot be read again")
+    original, folder = Path(described["path"]), Path(run_path).resolve().parent
+    places = dict.fromkeys([original, (folder / described["nearby"]).resolve(), folder / original.name])
+    found = [place for place in places if place.is_file() or place.is_dir()]
+    for place in found:
+        if _digest(place) == described["digest"]:
+            return place
+    if found:
+        raise InputError(f"{found[0]} has changed since {run_path} was written; restore it, or fit again")
+    raise InputError(
+        f"the data of {run_path} is no longer at {original}; put it back, or beside the run file"
+    )
+
+
+def _digest(path: Path) -> str:
+    files = {file: file.stat() for file in data_files(path)}
+    whole = sum(stat.st_size for stat in files.values()) <= _HASHED_WHOLE
+    digest = hashlib.sha256()
+    for file, stat in files.items():
+        digest.update(os.fsencode(file.relative_to(path)))
+        with file.open("rb") as content:
+            if whole:
+                digest.update(hashlib.file_digest(content, "sha256").digest())
+            else:
+                digest.update(f"{stat.st_size} {stat.st_mtime_ns}".encode() + content.read(_END))
+                content.seek(max(stat.st_size - _END, 0))
+                digest.update(content.read())
+    return digest.hexdigest()

@@ -1,0 +1,187 @@
+"""A fit of a data file from start to finish, and its resumption from a run file."""
+
+import math
+from dataclasses import asdict, dataclass, field, replace
+from functools import partial
+from typing import Any
+
+from pyml.blocks.base import StreamedBlocks
+from pyml.blocks.budget import Budget, parse_size
+from pyml.core.errors import InputError, check_choice, check_positive
+from pyml.core.result import Callback, Progress, Result
+from pyml.core.types import Tree
+from pyml.fitting.dataset import Plan, open_labelled
+from pyml.fitting.encoding import Encoding
+from pyml.fitting.fingerprint import describe_file, find_file
+from pyml.fitting.model import Model
+from pyml.fitting.prediction import Predictions, open_for
+from pyml.fitting.training import MakeBlocks, Training, training_in_memory, training_streamed
+from pyml.io.data import ReadOptions
+from pyml.io.data.arrays import MatrixSource
+from pyml.io.data.parts import Source
+from pyml.io.files import PathLike
+from pyml.solvers import METHODS, minimize
+
+# The other solvers visit single rows, which only data in memory allows.
+BLOCK_SOLVERS = ("auto", "mlvr", "mlvr2", "mlvr3", "two-level", "multilevel", "ssn", "gd")
+# What Python and the libraries take before any data, which a budget for the whole process has to cover.
+_PROCESS_BYTES = 300 * 10**6
+
+
+@dataclass(kw_only=True)
+class Job:
+    """What to fit, and how. A run file holds it as its ``problem``, along with the encoding.
+
+    Attributes:
+        memory: The bytes that the data may take; found by ``prepare`` unless it is given.
+        streamed: Whether the rows stay on disk; likewise.
+        block_rows: The rows in a block, or 0 for no blocks; likewise.
+    """
+
+    data: PathLike
+    reading: ReadOptions
+    C: float = 1.0
+    intercept: bool = True
+    holdout: float = 0.0
+    test: PathLike | None = None
+    seed: int = 0
+    memory: int | None = None
+    streamed: bool | None = None
+    block_rows: int = 0
+    files: Tree = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if math.inf != self.C:
+            check_positive("C", self.C)
+        if not 0 <= self.holdout < 1:
+            raise InputError(f"--holdout must be a share of the rows, below 1, not {self.holdout}")
+
+    def limit_memory(self, memory: str) -> None:
+        """Keep the whole process within ``memory``, if that leaves room for data, and otherwise the data."""
+        size = parse_size(memory)
+        self.memory = max(size - _PROCESS_BYTES, size // 4)
+
+    def remember_files(self, out: PathLike) -> None:
+        """Describe the data for the run file ``out``, so that the run can be resumed."""
+        self.files = {"data": describe_file(self.data, out)}
+        if self.test is not None:
+            self.files["test"] = describe_file(self.test, out)
+
+    def to_tree(self) -> Tree:
+        """The form that a run file holds."""
+        tree = asdict(self)
+        del tree["data"], tree["test"], tree["reading"]["notes"]
+        return tree
+
+    @classmethod
+    def from_run(cls, run: Result, path: PathLike) -> "Job":
+        """The job of the run file ``path``, if its data is still what it was."""
+        tree = {name: value for name, value in run.problem.items() if name != "encoding"}
+        reading = ReadOptions(
+            **{k: tuple(v) if isinstance(v, list) else v for k, v in tree.pop("reading").items()}
+        )
+        found = {name: find_file(described, path) for name, described in tree["files"].items()}
+        return cls(reading=reading, **found, **tree)
+
+    def prepare(self, solver: str, client: Any = None) -> Training:
+        """Read or survey the data, for this process or for the cluster of ``client``."""
+        check_choice("solver", solver, METHODS)
+        stated, self.memory = self.memory, self.memory or Budget.of(None).size
+        source = open_labelled(self.data, self.reading)
+        budget, (rows, width) = Budget(self.memory), source.shape
+        # A table exists twice while it is encoded, and its text columns grow.
+        row_bytes = 8 * width if isinstance(source, MatrixSource) else 24 * width
+        if self.streamed is None:
+            self.streamed = source.on_disk and 2 * rows * row_bytes > budget.size
+            if stated and not source.on_disk:
+                self.reading.note("--memory has no effect on text or compressed data, which is read whole")
+        if (self.streamed or client) and solver not in BLOCK_SOLVERS:
+            where = "runs on a cluster" if client else "streams, as it would not fit in memory"
+            choices = ", ".join(BLOCK_SOLVERS)
+            raise InputError(f"{solver} needs its rows in memory, and this fit {where}; use one of {choices}")
+
+        plan, make_blocks = Plan(self.reading, self.holdout, self.seed), _block_maker(client)
+        if self.streamed:
+            self.block_rows = self.block_rows or budget.block_rows(row_bytes)
+            return training_streamed(source, plan, self.block_rows, make_blocks)
+        training = training_in_memory(source, plan)
+        if client:
+            each_thread = math.ceil(sum(training.sizes) / max(sum(client.nthreads().values()), 1))
+            self.block_rows = min(budget.block_rows(training.row_bytes), each_thread)
+        return training.spread(self.block_rows, make_blocks) if self.block_rows else training
+
+    def open_test(self, encoding: Encoding) -> tuple[Source, ReadOptions] | None:
+        """Open the test file, if there is one, and try its first rows before any time goes into the fit."""
+        if self.test is None:
+            return None
+        source, options = open_for(
+            encoding,
+            self.test,
+            replace(self.reading, target=None if encoding.columns else self.reading.target, width=None),
+        )
+        first = source.read(0, min(source.shape[0], 1000))
+        encoding.features(first, replace(options, notes=[]))
+        if encoding.labels(first, None) is None:
+            raise InputError(f"{first.name} has no labels to score on")
+        return source, options
+
+
+def _block_maker(client: Any) -> MakeBlocks:
+    if client is None:
+        return StreamedBlocks
+    from pyml.cluster.blocks import LoadedBlocks
+
+    return partial(LoadedBlocks, client)
+
+
+def solve(job: Job, training: Training, solver: str, callback: Callback, **settings: Any) -> Result:
+    """Fit and score. The result, and each snapshot on the way, is a model that can be saved and resumed."""
+    problem = job.to_tree() | {"encoding": training.encoding.to_tree()}
+
+    def as_model(result: Result) -> Result:
+        return replace(result, kind="fit", problem=problem)
+
+    def report(progress: Progress) -> bool | None:
+        return callback(replace(progress, snapshot=lambda: as_model(progress.snapshot())))
+
+    objective = training.objective(job.C, job.intercept, Budget.of(job.memory))
+    result = as_model(minimize(objective, solver, seed=job.seed, callback=report, **settings))
+    model = Model.of(result)
+    fitted, held_out = training.scores(model)
+    if math.isnan(result.loss):
+        result.loss = fitted.loss / fitted.rows + 0.5 * float((objective.penalty * result.x) @ result.x)
+    result.info |= {"rows": fitted.rows, "accuracy": fitted.correct / fitted.rows}
+    if job.holdout:
+        result.info |= {"holdout_rows": held_out.rows, **held_out.fields("holdout_")}
+    return result
+
+
+def score_test(result: Result, source: Source, options: ReadOptions) -> None:
+    """Add the score on a test file to ``result.info``."""
+    predictions = Predictions(Model.of(result), source, options)
+    for _ in predictions:
+        pass
+    result.info |= {"test_rows": predictions.total.rows, **predictions.total.fields("test_")}
+
+
+def summary(job: Job, training: Training, result: Result) -> Tree:
+    """What ``pyml fit`` prints."""
+    assert result.cost is not None
+    streaming = {"blocks": len(training.sizes), "block_rows": job.block_rows, "reads": training.reads}
+    return {
+        "status": result.status,
+        "message": None if result.success else result.message,
+        "solver": result.method,
+        "rows": sum(training.sizes),
+        "columns": training.encoding.width,
+        "objective": result.loss,
+        "accuracy": result.info["accuracy"],
+        **{name: value for name, value in result.info.items() if name.startswith(("holdout_", "test_"))},
+        "passes": result.cost.passes,
+        "iterations": result.iterations,
+        "seconds": result.seconds,
+        "streamed": streaming if job.streamed else None,
+        **Model.of(result).describe(),
+        "classes": training.class_rows,
+        "notes": job.reading.notes,
+    }

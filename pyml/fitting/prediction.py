@@ -1,0 +1,97 @@
+"""A model's predictions for the rows of a file."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from pyml.blocks.budget import Budget
+from pyml.core.errors import InputError
+from pyml.core.types import Array, Tree
+from pyml.fitting.categories import EMPTY, Cells
+from pyml.fitting.encoding import Encoding, check_features
+from pyml.fitting.model import Model, Score, score
+from pyml.io.data import ReadOptions, open_data
+from pyml.io.data.options import Expected, listed
+from pyml.io.data.parts import Matrix, Source, Table
+from pyml.io.files import PathLike
+from pyml.linear_model.classifier import probabilities
+
+# Blocks of this budget are large enough to run at full speed.
+_BUDGET = Budget(2**28)
+
+
+def open_for(encoding: Encoding, path: PathLike, options: ReadOptions) -> tuple[Source, ReadOptions]:
+    """Open a file to predict, with the options of the fitted file where ``options`` says nothing else."""
+    options = replace(
+        options,
+        missing=options.missing or tuple(encoding.missing),
+        keep_case=encoding.keep_case,
+        index_base=encoding.index_base if options.index_base is None else options.index_base,
+    )
+    names = [column.name for column in encoding.columns]
+    return open_data(path, options, Expected(names, 0 if names else encoding.width)), options
+
+
+@dataclass
+class Predictions:
+    """Iterating gives the labels, probabilities and ``keep`` columns of a block of rows at a time.
+
+    Attributes:
+        total: The score of the labelled rows so far.
+    """
+
+    model: Model
+    source: Source
+    options: ReadOptions
+    keep: Sequence[str] = ()
+    total: Score = field(default_factory=Score)
+
+    def __iter__(self) -> Iterator[tuple[pl.Series, Array, dict[str, pl.Series]]]:
+        encoding, (rows, width) = self.model.encoding, self.source.shape
+        row_bytes = encoding.row_bytes(width) + 32 * len(encoding.classes)
+        step = _BUDGET.block_rows(row_bytes) if self.source.on_disk else rows
+        for start in range(0, rows, step):
+            part = self.source.read(start, min(start + step, rows))
+            X = encoding.features(part, self.options)
+            check_features(part, X)
+            scores = self.model.scores(X)
+            self.total += self._score(part, scores)
+            shares = probabilities(scores)
+            yield pl.Series(encoding.classes).gather(shares.argmax(axis=1)), shares, self._kept(part)
+
+    def tables(self) -> Iterator[dict[str, Any]]:
+        """The same as named columns."""
+        for labels, shares, kept in self:
+            columns = {"label": labels} | {
+                f"p_{name}": shares[:, k] for k, name in enumerate(self.model.encoding.classes)
+            }
+            yield {
+                f"{name} (kept)" if name in columns else name: cells for name, cells in kept.items()
+            } | columns
+
+    def summary(self) -> Tree:
+        """The size of the file and, once it has been gone through, its score."""
+        return {"rows": self.source.shape[0], "classes": self.model.encoding.classes, **self.total.fields()}
+
+    def _kept(self, part: Table | Matrix) -> dict[str, pl.Series]:
+        if isinstance(part, Table):
+            return {name: part.frame[name] for name in part.require(self.keep)}
+        if self.keep:
+            raise InputError(f"--keep needs named columns, and {part.name} has none")
+        return {}
+
+    def _score(self, part: Table | Matrix, scores: Array) -> Score:
+        labels = self.model.encoding.labels(part, self.options.target)
+        if labels is None:
+            return Score()
+        cells = Cells.of(labels, self.options)
+        codes, labelled = cells.codes(self.model.encoding.classes), cells.codes([EMPTY]) < 0
+        if (unknown := labelled & (codes < 0)).any():
+            if np.all(unknown) and len(cells.texts) == 1 and isinstance(part, Matrix):
+                # A LIBSVM line starts with a label, so files that have none carry a dummy.
+                return Score()
+            self.options.note(f"labels new to the model count as wrong: {listed(cells.texts_of(unknown), 3)}")
+        return score(scores[labelled], codes[labelled])

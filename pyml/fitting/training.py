@@ -1,0 +1,164 @@
+"""The training rows of a file, in memory or in blocks, with their objective and their scores."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from pyml.blocks.base import Block, Blocks, Loader, StreamedBlocks
+from pyml.blocks.budget import Budget
+from pyml.blocks.objective import BlockSum, Classes
+from pyml.finitesum.linear import LinearSum
+from pyml.fitting.categories import Cells
+from pyml.fitting.dataset import Plan, Survey, read_whole
+from pyml.fitting.encoding import Encoding, check_features
+from pyml.fitting.model import Model, Score, score
+from pyml.io.data.arrays import MatrixSource
+from pyml.io.data.parts import Matrix, Source, Table
+from pyml.linear_model.classifier import logistic_model, make_objective
+
+MakeBlocks = Callable[[Sequence[Loader]], Blocks]
+
+
+@dataclass(kw_only=True)
+class Training:
+    """A file's rows, ready for a solver.
+
+    Attributes:
+        class_rows: The number of training rows of each class.
+        sizes: The number of training rows in each block.
+        pairs: Blocks that each hold training rows and held-out rows, as two ``Block``.
+        blocks: The training rows, unless they are all in ``whole``.
+        others: Blocks that have been read already.
+    """
+
+    encoding: Encoding
+    class_rows: dict[str, int]
+    sizes: list[int]
+    pairs: Blocks
+    blocks: Blocks | None = None
+    whole: Block | None = None
+    row_bytes: float = 0.0
+    others: list[Blocks] = field(default_factory=list)
+
+    def objective(self, C: float, intercept: bool, budget: Budget) -> LinearSum:
+        """The objective of ``pyml.LogisticRegression`` on these rows."""
+        classes = len(self.class_rows)
+        if self.blocks is None:
+            assert self.whole is not None
+            return make_objective(self.whole.X, self.whole.y, classes, C, intercept)
+        model = logistic_model(self.encoding.width, classes, sum(self.sizes), C, intercept)
+        limit = budget.sample_rows(self.row_bytes)
+        return BlockSum(model, self.blocks, self.sizes, Classes(np.arange(classes)), sample_limit=limit)
+
+    def scores(self, model: Model) -> tuple[Score, Score]:
+        """The scores on the training rows and on the held-out rows, from one pass."""
+        training, held_out = zip(*self.pairs.map(_score_pair, model), strict=True)
+        return sum(training, Score()), sum(held_out, Score())
+
+    @property
+    def reads(self) -> float:
+        """How many times the features of a streamed file have been read through."""
+        return (
+            sum(blocks.visits for blocks in (self.pairs, self.blocks, *self.others) if blocks)
+            / self.pairs.count
+        )
+
+    def spread(self, step: int, make_blocks: MakeBlocks) -> "Training":
+        """The same rows from memory, cut into blocks of ``step`` rows."""
+        assert self.whole is not None
+        X, y, _ = self.whole
+        pieces = [Block(X[start : start + step], y[start : start + step]) for start in range(0, len(y), step)]
+        blocks = make_blocks([partial(_given, piece) for piece in pieces])
+        return replace(self, blocks=blocks, sizes=[len(piece.y) for piece in pieces])
+
+
+def training_in_memory(source: Source, plan: Plan) -> Training:
+    """Read and encode all the rows."""
+    whole = read_whole(source)
+    labelled = plan.settle(whole)
+    training, held_out = plan.split(labelled)
+    survey = plan.survey(training, len(whole) - len(labelled))
+    classes = plan.classes(whole.name, survey)
+    encoding = plan.encoding(whole.name, survey, list(classes))
+    pair = _encode(plan, encoding, training), _encode(plan, encoding, held_out, quiet=True)
+    check_features(training, pair[0].X)
+    check_features(held_out, pair[1].X)
+    X = pair[0].X
+    return Training(
+        encoding=encoding,
+        class_rows=classes,
+        sizes=survey.sizes,
+        pairs=StreamedBlocks([partial(_given, pair)]),
+        whole=pair[0],
+        row_bytes=16 * X.nnz / X.shape[0] if hasattr(X, "nnz") else 8 * X.shape[1],
+    )
+
+
+def training_streamed(source: Source, plan: Plan, step: int, make_blocks: MakeBlocks) -> Training:
+    """Survey the rows ``step`` at a time, and leave them on disk."""
+    rows, width = source.shape
+    spans = [(start, min(start + step, rows)) for start in range(0, rows, step)]
+    first = source.read(*spans[0])
+    name, is_table = first.name, isinstance(first, Table)
+    plan.settle(first)
+    del first
+    # A matrix needs no encoding, so its survey reads the labels alone.
+    surveyed = replace(source, with_features=False) if isinstance(source, MatrixSource) else source
+    surveys = make_blocks([partial(_survey_block, surveyed, plan, span) for span in spans])
+    survey = Survey.joined(surveys.map(_same, features=is_table))
+    classes = plan.classes(name, survey)
+    encoding = plan.encoding(name, survey, list(classes))
+    row_bytes = encoding.row_bytes(width)
+    return Training(
+        encoding=encoding,
+        class_rows=classes,
+        sizes=survey.sizes,
+        pairs=make_blocks([partial(_pair_block, source, plan, encoding, span) for span in spans]),
+        blocks=make_blocks([partial(_training_block, source, plan, encoding, span) for span in spans]),
+        row_bytes=row_bytes,
+        others=[surveys],
+    )
+
+
+def _encode(plan: Plan, encoding: Encoding, part: Table | Matrix, *, quiet: bool = False) -> Block:
+    if quiet and isinstance(part, Table):
+        # A rare category that falls among the held-out rows is nothing to report.
+        part = replace(part, options=replace(plan.options, notes=[]))
+    codes = Cells.of(plan.labels(part), plan.options).codes(encoding.classes)
+    return Block(encoding.features(part, plan.options), codes)
+
+
+def _survey_block(source: Source, plan: Plan, span: tuple[int, int], _features: bool) -> Survey:
+    whole = source.read(*span)
+    labelled = plan.labelled(whole)
+    return plan.survey(plan.split(labelled)[0], len(whole) - len(labelled))
+
+
+def _training_block(
+    source: Source, plan: Plan, encoding: Encoding, span: tuple[int, int], _features: bool
+) -> Block:
+    return _encode(plan, encoding, plan.split(plan.labelled(source.read(*span)))[0])
+
+
+def _pair_block(
+    source: Source, plan: Plan, encoding: Encoding, span: tuple[int, int], _features: bool
+) -> tuple[Block, Block]:
+    training, held_out = plan.split(plan.labelled(source.read(*span)))
+    block = _encode(plan, encoding, held_out, quiet=True)
+    check_features(held_out, block.X)
+    return _encode(plan, encoding, training), block
+
+
+def _score_pair(pair: tuple[Block, Block], model: Model) -> list[Score]:
+    return [score(model.scores(block.X), block.y) for block in pair]
+
+
+def _given(value: Any, _features: bool) -> Any:
+    return value
+
+
+def _same(value: Any) -> Any:
+    return value
