@@ -2,6 +2,7 @@
 
 import os
 import tempfile
+from collections.abc import Iterable
 from pathlib import Path
 
 from pyml.core.errors import InputError
@@ -27,13 +28,21 @@ def check_output(path: PathLike, *, force: bool = False) -> Path:
     return path
 
 
-def write_whole(path: PathLike, content: bytes | memoryview) -> None:
+def check_distinct(*paths: PathLike | None) -> None:
+    """Not even ``force`` may write an output over an input or over another output."""
+    resolved = [Path(path).resolve() for path in paths if path is not None]
+    for index, path in enumerate(resolved):
+        if path in resolved[:index]:
+            raise InputError(f"{path} is named twice; give each file its own name")
+
+
+def write_whole(path: PathLike, content: bytes | memoryview | Iterable[bytes]) -> None:
     """Write through a neighbour and rename it, so that a kill or a full disk leaves the old file intact."""
     target = Path(path).resolve()
     partial = target.with_name(f".{target.name}.partial")
     try:
         with partial.open("wb") as file:
-            file.write(content)
+            file.writelines([content] if isinstance(content, bytes | memoryview) else content)
             file.flush()
             os.fsync(file.fileno())
         partial.replace(target)

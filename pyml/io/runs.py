@@ -34,7 +34,7 @@ _ATTRIBUTES = (
     "detail",
 )
 _GROUPS = ("settings", "info", "state", "problem")
-_LIBRARIES = ("numpy", "scipy", "h5py", "numba", "pyamg", "sympy", "sklearn", "dask", "juliacall")
+_LIBRARIES = ("numpy", "scipy", "h5py", "numba", "pyamg", "sklearn", "dask", "juliacall")
 
 
 @dataclass(kw_only=True)
@@ -62,7 +62,7 @@ def write_run(path: PathLike, result: Result) -> None:
         **{name: getattr(result, name) for name in (*_ATTRIBUTES, *_GROUPS)},
         "weights": np.asarray(result.x),
         "trace": result.trace,
-        "cost": asdict(result.cost) if result.cost else {},
+        "cost": asdict(result.cost) if isinstance(result.cost, Cost) else {},
         "versions": result.versions if isinstance(result, Run) else _versions(result),
     }
     # HDF5 does not recover from a failed write, so it only ever writes to memory.

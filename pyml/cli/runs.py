@@ -1,0 +1,120 @@
+"""``pyml show``, ``pyml plot`` and ``pyml resume``: the commands on run files."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from pyml.cli.output import force_option, json_option, print_fields
+from pyml.core.errors import InputError
+from pyml.io.files import check_distinct
+
+if TYPE_CHECKING:
+    from pyml.io.runs import Run
+
+_run_argument = click.argument("path", type=click.Path(), metavar="RUN.h5")
+
+
+@click.command()
+@_run_argument
+@json_option
+def show(path: str, as_json: bool) -> None:
+    """Print what a run file holds: outcome, cost, settings and versions.
+
+    \b
+    Example:
+      pyml show run.h5
+    """
+    from pyml.io.runs import load_run
+
+    print_fields(_summary(load_run(path)), as_json)
+
+
+def _summary(run: "Run") -> dict[str, Any]:
+    outcome = ("kind", "status", "message", "method", "backend", "seed", "iterations", "seconds", "loss")
+    fields = {name: getattr(run, name) for name in (*outcome, "gradient_norm")}
+    if run.cost:
+        fields |= {"effective_gradients": run.cost.effective_gradients, "passes": run.cost.passes}
+    if run.kind == "pde":
+        fields = {"problem": run.problem["name"], **fields}
+    return {
+        **fields,
+        "weights": run.x.size,
+        **{name: value for name, value in _brief(run.info).items() if name not in fields},
+        "trace": list(run.trace),
+        "settings": _brief(run.settings),
+        "versions": run.versions,
+    }
+
+
+def _brief(tree: dict[str, Any]) -> dict[str, Any]:
+    """``tree`` without its long arrays."""
+    return {name: value for name, value in tree.items() if getattr(value, "size", 1) <= 12}
+
+
+@click.command()
+@click.argument("paths", nargs=-1, required=True, type=click.Path(), metavar="RUN.h5...")
+@click.option("--out", type=click.Path(), metavar="FILE", help="PNG, PDF or SVG.  [default: RUN.png]")
+@click.option(
+    "--against",
+    metavar="COLUMN",
+    help="The horizontal axis: iteration, seconds, flops or effective_gradients.  [default: iteration]",
+)
+@click.option("--solution", is_flag=True, help="Draw a PDE's solution and its error instead.")
+@force_option
+@json_option
+def plot(
+    paths: tuple[str, ...], out: str | None, against: str | None, solution: bool, force: bool, as_json: bool
+) -> None:
+    """Draw the convergence of one or many runs, or a PDE's solution.
+
+    \b
+    Examples:
+      pyml plot lm.h5 mlm.h5 --against flops --out convergence.png
+      pyml plot run.h5 --solution
+    """
+    from pyml.experiments.plots import check_figure, save_figure
+    from pyml.io.runs import load_run
+
+    runs = {path: load_run(path) for path in paths}
+    out = out or str(Path(paths[0]).with_suffix(".png"))
+    check_distinct(*runs, out)
+    check_figure(out, force=force)
+    if solution:
+        from pyml.experiments.solution_maps import solution_figure
+
+        if len(runs) > 1 or runs[paths[0]].kind != "pde" or against:
+            raise InputError("--solution draws one run of pyml pde solve, and takes no --against")
+        figure = solution_figure(runs[paths[0]])
+    else:
+        from pyml.experiments.convergence import convergence_figure
+
+        figure = convergence_figure(runs, against or "iteration")
+    save_figure(figure, out)
+    print_fields({"figure": out}, as_json)
+
+
+@click.command()
+@_run_argument
+@json_option
+def resume(path: str, as_json: bool) -> None:
+    """Continue an interrupted or killed run in place.
+
+    It takes the files of pde solve and fit, and ends where an unbroken run would have.
+
+    \b
+    Example:
+      pyml resume run.h5
+    """
+    from pyml.io.runs import load_run
+
+    run = load_run(path)
+    if run.kind == "pde":
+        from pyml.cli.pde import resume_run
+    elif run.kind == "fit":
+        from pyml.cli.fit import resume_run
+    else:
+        raise InputError(
+            f"{path} does not hold its objective; in Python, pass resume=pyml.load_run(...) to the solver"
+        )
+    resume_run(run, path, as_json)
