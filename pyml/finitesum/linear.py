@@ -1,4 +1,7 @@
-"""The objectives of linear models."""
+"""The objectives of linear models: ``mean_i s_i loss(W x_i + b, y_i) + l2 / 2 * |W|²``.
+
+The weights ``s`` have mean 1, and the intercepts ``b`` carry no penalty.
+"""
 
 from abc import abstractmethod
 from collections.abc import Callable
@@ -8,15 +11,18 @@ from typing import Any
 import numpy as np
 
 from pyml.core.cost import Cost
+from pyml.core.errors import InputError, check_choice, check_positive
 from pyml.core.types import Array, Indices
-from pyml.finitesum import losses, passes
+from pyml.finitesum import checks, hessians, losses, passes
+from pyml.finitesum.jit import kernel
 from pyml.finitesum.objective import FiniteSum, Smoothness
+from pyml.finitesum.rows import row_weight
 from pyml.finitesum.samples import Samples
 
 
 @dataclass(frozen=True)
 class LinearModel:
-    """The form of a linear model. Its weights are a flattened ``shape`` array, with intercepts last in a row."""
+    """The form of a linear model. Its weights are a flattened array of ``shape``, with intercepts last in a row."""
 
     loss: str
     n_features: int
@@ -26,17 +32,26 @@ class LinearModel:
 
     @property
     def code(self) -> int:
+        """The number by which kernels know the loss."""
         return losses.CODES[self.loss]
 
     @property
     def shape(self) -> tuple[int, int]:
+        """One row of weights per output."""
         return self.n_outputs, self.n_features + self.intercept
 
 
 class LinearSum(FiniteSum):
-    """A linear model's objective, wherever its rows are. A subclass supplies ``sum_blocks`` and ``take``."""
+    """A linear model's objective, wherever its rows are. A subclass supplies ``sum_blocks`` and ``take``.
 
-    sample_limit: int
+    Attributes:
+        mean_weight: The mean of the weights that the blocks hold.
+        penalty: The penalty's Hessian, which is diagonal.
+        sample_limit: The most rows that a solver should ask to have in memory.
+        nonzeros: The mean number of entries in a row, if the rows are known to be sparse.
+    """
+
+    nonzeros: float | None = None
 
     def __init__(self, model: LinearModel, n: int, mean_weight: float = 1.0) -> None:
         self.model, self.n, self.mean_weight = model, n, mean_weight
@@ -55,10 +70,6 @@ class LinearSum(FiniteSum):
     def take(self, rows: Indices) -> Samples:
         """A copy of ``rows`` in memory, in any order."""
 
-    def _mean(self, function: Callable[..., Array], *vectors: Array) -> Array:
-        shaped = [np.array(v, dtype=np.float64).reshape(self.model.shape) for v in vectors]
-        return self.sum_blocks(function, self.model.code, *shaped) / (self.n * self.mean_weight)
-
     def loss(self, w: Array) -> float:
         self.cost.losses += self.n
         return float(self._mean(passes.loss_gradient_sums, w)[-1] + 0.5 * (self.penalty * w) @ w)
@@ -66,23 +77,61 @@ class LinearSum(FiniteSum):
     def loss_gradient(self, w: Array) -> tuple[float, Array]:
         self.cost.gradients += self.n
         means, shrink = self._mean(passes.loss_gradient_sums, w), self.penalty * w
-        return float(means[-1] + 0.5 * shrink @ w), means[:-1] + shrink
+        return float(means[-1] + 0.5 * (shrink @ w)), means[:-1] + shrink
 
     def hessian_product(self, w: Array, v: Array) -> Array:
         self.cost.hessian_products += self.n
-        return self._mean(passes.hessian_product_sums, w, v) + self.penalty * v
+        return self._mean(passes.hessian_product_sums, w, self._shaped(v)) + self.penalty * v
+
+    def hessian(self, w: Array) -> Array:
+        """The Hessian as a matrix. It reads each row once, and so counts as one product."""
+        return self.hessian_blocks(w, coupled=True)[0]
+
+    def hessian_blocks(self, w: Array, *, coupled: bool) -> Array:
+        """A stack of matrices: the whole Hessian if ``coupled``, and otherwise each output's diagonal block."""
+        self.cost.hessian_products += self.n
+        size = self.dimension if coupled else self.model.shape[1]
+        blocks = self._mean(hessians.hessian_sums, w, coupled).reshape(-1, size * size)
+        blocks[:, :: size + 1] += self.penalty[:size]
+        return blocks.reshape(-1, size, size)
+
+    def column_moments(self, w: Array) -> Array:
+        """The curvature-weighted means of each column and of its square, as in ``hessians.moment_sums``."""
+        self.cost.hessian_products += self.n
+        return self._mean(hessians.moment_sums, w).reshape(2, self.model.n_outputs, -1)
+
+    def hessian_diagonal(self, w: Array) -> Array:
+        """The diagonal of the Hessian."""
+        return self.column_moments(w)[1, :, : self.model.shape[1]].ravel() + self.penalty
+
+    def movements(self, w: Array, *moves: Array) -> Array:
+        """For each of ``moves`` from ``w``, a bound on the most that it changes any sample's log-odds."""
+        self.cost.losses += self.n
+        powers = self.sum_blocks(hessians.movement_sums, self.model.code, *map(self._shaped, (w, *moves)))
+        return powers ** (1 / hessians.MAX_POWER)
 
     def subset(self, rows: Indices) -> "LinearObjective":
         block = self.take(rows)
-        if self.mean_weight != 1:
-            block = Samples.of(block.X, block.targets, block.weights / self.mean_weight)
-        part = LinearObjective(self.model, block)
-        part.cost = self.cost
-        return part
+        return self._part(
+            block if self.mean_weight == 1 else block.reweighted(block.weights / self.mean_weight)
+        )
 
     def smoothness(self) -> Smoothness:
         rows = np.linspace(0, self.n - 1, min(self.n, self.sample_limit)).astype(np.intp)
         return self.subset(rows).smoothness()
+
+    def _part(self, block: Samples) -> "LinearObjective":
+        part = LinearObjective(self.model, block)
+        part.cost = self.cost
+        return part
+
+    def _shaped(self, w: Array) -> Array:
+        return np.array(w, dtype=np.float64).reshape(self.model.shape)
+
+    def _mean(self, function: Callable[..., Array], w: Array, *args: Any) -> Array:
+        return self.sum_blocks(function, self.model.code, self._shaped(w), *args) / (
+            self.n * self.mean_weight
+        )
 
 
 class LinearObjective(LinearSum):
@@ -90,13 +139,24 @@ class LinearObjective(LinearSum):
 
     def __init__(self, model: LinearModel, samples: Samples) -> None:
         super().__init__(model, len(samples))
-        self.samples = samples
+        self.samples, self.nonzeros = samples, samples.nonzeros
 
     def sum_blocks(self, function: Callable[..., Array], *args: Any) -> Array:
         return function(self.samples, *args)
 
     def take(self, rows: Indices) -> Samples:
         return self.samples.take(rows)
+
+    def coarsen(self, size: int, rng: np.random.Generator) -> "LinearObjective":
+        """Rare classes and heavy rows get a better chance, and a lower weight to match."""
+        y, s, rate = self.samples.targets, self.samples.weights, size / self.n
+        n_classes = 1 if self.model.code == losses.SQUARES else max(2, self.model.n_outputs)
+        room = min(self.n, 2 * size + 64)
+        rows, chances = np.empty(room, np.intp), np.empty(room)
+        count = _draw(y, s, rate, np.zeros(n_classes), rng.integers(2**63, dtype=np.uint64), rows, chances)
+        block = self.take(rows[:count])
+        weights = count / self.n / chances[:count]
+        return self._part(block.reweighted(weights * block.weights if s.size else weights))
 
     def squared_norms(self) -> Array:
         """The squared length of each row, with 1 for the intercept."""
@@ -109,16 +169,51 @@ class LinearObjective(LinearSum):
         return Smoothness(float(constants.mean()) + self.l2, float(constants.max()) + self.l2)
 
 
+@kernel
+def _draw(y: Array, s: Array, rate: float, rates: Array, seed: Any, rows: Indices, chances: Array) -> int:
+    """Keep each row by a toss of its own, and return the count. ``rates`` is zeros, one per class."""
+    n, last = len(y), len(rates) - 1
+    for i in range(n):
+        rates[np.uintp(y[i]) if last else np.uintp(0)] += 1
+    for k in range(last + 1):
+        # A class gets at least a quarter of an equal share of the sample.
+        rates[k] = rate * max(1.0, n / (4 * len(rates) * max(rates[k], 1.0)))
+    count, state = 0, seed
+    for i in range(n):
+        # Knuth's 64-bit linear congruential generator, whose high bits are good enough for a toss.
+        state = state * np.uint64(6364136223846793005) + np.uint64(1442695040888963407)
+        chance = max(rates[np.uintp(y[i]) if last else np.uintp(0)], 0.5 * rate * row_weight(s, i))
+        rows[count], chances[count] = i, min(chance, 1.0)
+        count += np.int64(state >> np.uint64(11)) < chance * 2.0**53
+        if count == len(rows):
+            break
+    return count
+
+
+def weighted_samples(X: Any, targets: Any, weights: Array | None) -> tuple[Samples, float]:
+    """Checked rows as samples whose weights have mean 1, and the sum of the weights as given."""
+    if weights is None:
+        return Samples.of(X, targets), len(targets)
+    total = float(weights.sum())
+    return Samples.of(X, targets, weights * (len(targets) / total)), total
+
+
 def linear_objective(
     loss: str, X: Any, y: Any, *, l2: float | None = None, intercept: bool = False, sample_weight: Any = None
 ) -> LinearObjective:
-    """Check the data and build the objective."""
+    """Check the data and build the objective. ``l2`` defaults to one over the total weight."""
+    check_choice("loss", loss, losses.CODES)
+    X = checks.check_matrix(X)
+    checks.check_finite("X", X)
+    y = checks.check_vector("y", y, X.shape[0], numbers=loss == "squares")
     n_outputs = 1
     if loss != "squares":
-        classes, y = np.unique(y, return_inverse=True)
-        n_outputs = len(classes) if loss == "multinomial" else 1
-    weights = None if sample_weight is None else np.asarray(sample_weight) / np.mean(sample_weight)
-    total = len(y) if sample_weight is None else float(np.sum(sample_weight))
-    samples = Samples.of(X, y, weights)
-    model = LinearModel(loss, samples.n_features, n_outputs, intercept, 1 / total if l2 is None else l2)
-    return LinearObjective(model, samples)
+        classes, y = checks.encode_labels(y)
+        if loss == "multinomial":
+            n_outputs = len(classes)
+        elif len(classes) > 2:
+            raise InputError(f"the {loss} loss needs 2 classes, and y has {len(classes)}: use multinomial")
+    weights = None if sample_weight is None else checks.check_weights(sample_weight, len(y))
+    samples, total = weighted_samples(X, y, weights)
+    l2 = 1 / total if l2 is None else check_positive("l2", l2, allow_zero=True)
+    return LinearObjective(LinearModel(loss, X.shape[1], n_outputs, bool(intercept), l2), samples)

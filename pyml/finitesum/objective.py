@@ -59,8 +59,12 @@ class FiniteSum(ABC):
         return self.loss_gradient(w)[1]
 
     def sample(self, size: int, rng: np.random.Generator) -> "FiniteSum":
-        """An unbiased estimate of this objective from about ``size`` distinct random rows."""
+        """The subset of ``size`` distinct rows, drawn uniformly."""
         return self.subset(draw_rows(self.n, size, rng))
+
+    def coarsen(self, size: int, rng: np.random.Generator) -> "FiniteSum":
+        """An unbiased estimate of this objective, in which every row has at least the chance ``size / n``."""
+        return self.sample(size, rng)
 
     def with_cost(self, cost: Cost) -> Self:
         """The same objective, sharing its data, but charging ``cost``: each run counts its own work."""

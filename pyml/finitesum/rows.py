@@ -1,33 +1,57 @@
-"""Compiled operations on one row of a dense or CSR matrix: the only code that tells the two apart.
+"""Compiled operations on one row of a dense or CSR matrix, so that no solver has to tell the two apart.
 
-A compiled function takes the matrix as ``Samples.matrix`` gives it: a C-ordered array, or CSR's
+A kernel takes the matrix as ``Samples.matrix`` gives it: a C-ordered array, or CSR's
 ``(data, indices, indptr)``. Numba picks the matching version of each operation when it compiles.
 """
 
 from collections.abc import Callable
 from typing import Any
 
-from numba import njit, types
+import numpy as np
+from numba import types
 from numba.extending import overload
 
 from pyml.core.types import Array
+from pyml.finitesum.jit import OPTIONS, inline, inline_in_order, kernel  # noqa: F401
 
 Matrix = Any
 
-# Sums may be reordered and fused, but NaN and infinity keep their meaning.
-_OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
-kernel = njit(cache=True, nogil=True, **_OPTIONS)
 
+def by_storage(dense: Callable[..., Any], sparse: Callable[..., Any]) -> Callable[..., Any]:
+    """One operation for kernels, from its versions for the two kinds of matrix, its first argument."""
 
-def _by_storage(dense: Callable[..., Any], sparse: Callable[..., Any]) -> Callable[..., Any]:
     def operation(*args: Any) -> Any:
-        raise TypeError("row operations run only inside compiled functions")
+        raise TypeError("this operation runs only inside compiled functions")
 
-    @overload(operation, jit_options=_OPTIONS, strict=False)
+    @overload(operation, jit_options=OPTIONS | {"forceinline": True}, strict=False)
     def choose(*args: Any) -> Callable[..., Any]:
         return dense if isinstance(args[0], types.Array) else sparse
 
     return operation
+
+
+# Indices are cast to unsigned types, which spares each access Numba's test for a negative index.
+
+
+def _dense_span(X: Matrix, i: int) -> tuple[int, int]:
+    return 0, X.shape[1]
+
+
+def _sparse_span(X: Matrix, i: int) -> tuple[Any, Any]:
+    return np.intp(X[2][np.uintp(i)]), np.intp(X[2][np.uintp(i + 1)])
+
+
+def _dense_entry(X: Matrix, i: int, at: int) -> tuple[Any, Any]:
+    return np.uintp(at), np.float64(X[np.uintp(i), np.uintp(at)])
+
+
+def _sparse_entry(X: Matrix, i: int, at: int) -> tuple[Any, Any]:
+    return np.uintp(X[1][np.uintp(at)]), np.float64(X[0][np.uintp(at)])
+
+
+# For `at` in range(*row_span(X, i)), row_entry(X, i, at) is the column and value of a stored entry.
+row_span = by_storage(_dense_span, _sparse_span)
+row_entry = by_storage(_dense_entry, _sparse_entry)
 
 
 def _dense_dot(X: Matrix, i: int, w: Array) -> float:
@@ -37,51 +61,35 @@ def _dense_dot(X: Matrix, i: int, w: Array) -> float:
     return total
 
 
+@inline_in_order
 def _sparse_dot(X: Matrix, i: int, w: Array) -> float:
-    data, indices, indptr = X
-    total = 0.0
-    for at in range(indptr[i], indptr[i + 1]):
-        total += data[at] * w[indices[at]]
-    return total
+    # In order, because LLVM would otherwise vectorise the loop with gathers, which are slower on short rows.
+    start, stop = row_span(X, i)
+    even = odd = 0.0
+    for at in range(start, stop - 1, 2):
+        (j, a), (k, b) = row_entry(X, i, at), row_entry(X, i, at + 1)
+        even += a * w[j]
+        odd += b * w[k]
+    if (stop - start) & 1:
+        j, a = row_entry(X, i, stop - 1)
+        even += a * w[j]
+    return even + odd
 
 
-def _dense_axpy(X: Matrix, i: int, a: float, out: Array) -> None:
-    for j in range(X.shape[1]):
-        out[j] += a * X[i, j]
+# X[i] @ w. Like row_axpy, it ignores entries of the vector beyond the last column, where an intercept sits.
+row_dot = by_storage(_dense_dot, _sparse_dot)
 
 
-def _sparse_axpy(X: Matrix, i: int, a: float, out: Array) -> None:
-    data, indices, indptr = X
-    for at in range(indptr[i], indptr[i + 1]):
-        out[indices[at]] += a * data[at]
+@inline
+def row_axpy(X: Matrix, i: int, a: float, out: Array) -> None:
+    """Add ``a * X[i]`` to ``out``."""
+    start, stop = row_span(X, i)
+    for at in range(start, stop):
+        j, value = row_entry(X, i, at)
+        out[j] += a * value
 
 
-def _dense_span(X: Matrix, i: int) -> tuple[int, int]:
-    return 0, X.shape[1]
-
-
-def _sparse_span(X: Matrix, i: int) -> tuple[int, int]:
-    return int(X[2][i]), int(X[2][i + 1])
-
-
-def _dense_entry(X: Matrix, i: int, at: int) -> tuple[int, float]:
-    return at, X[i, at]
-
-
-def _sparse_entry(X: Matrix, i: int, at: int) -> tuple[int, float]:
-    return X[1][at], X[0][at]
-
-
-# row_dot(X, i, w) is X[i] @ w, and row_axpy(X, i, a, out) adds a * X[i] to out. Both ignore any entries of
-# the vector beyond the last column, where an intercept sits.
-row_dot = _by_storage(_dense_dot, _sparse_dot)
-row_axpy = _by_storage(_dense_axpy, _sparse_axpy)
-# For `at` in range(*row_span(X, i)), row_entry(X, i, at) is the column and value of a stored entry.
-row_span = _by_storage(_dense_span, _sparse_span)
-row_entry = _by_storage(_dense_entry, _sparse_entry)
-
-
-@kernel
+@inline
 def row_weight(weights: Array, i: int) -> float:
     """The weight of row ``i``; an empty array stands for equal weights."""
-    return weights[i] if weights.size else 1.0
+    return weights[np.uintp(i)] if weights.size else 1.0

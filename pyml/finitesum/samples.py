@@ -1,4 +1,4 @@
-"""Rows of data in memory, checked and laid out for the compiled kernels."""
+"""Rows of data in memory, laid out for the compiled kernels."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -7,10 +7,12 @@ import numpy as np
 
 from pyml.core.types import Array, Indices
 from pyml.finitesum.rows import Matrix
+from pyml.finitesum.threads import map_chunks
 
 
-def _frozen(array: Any) -> Any:
-    view = array.view()
+def _frozen(array: Any, dtype: Any = None) -> Any:
+    """A read-only view: no kernel can write to it, and one compiled version serves any user's array."""
+    view = np.ascontiguousarray(array, dtype).view()
     view.flags.writeable = False
     return view
 
@@ -20,7 +22,7 @@ class Samples:
     """A block of rows. Build one with ``Samples.of``.
 
     Attributes:
-        matrix: A C-ordered array, or CSR's ``(data, indices, indptr)``.
+        matrix: A C-ordered array, or CSR's ``(data, indices, indptr)``, of float64 or float32.
         targets: 0 or 1 for two classes, the class's number for more, or the value to regress on.
         weights: One per row, or empty for equal weights.
     """
@@ -33,26 +35,75 @@ class Samples:
     @classmethod
     def of(cls, X: Any, targets: Any, weights: Any = None) -> "Samples":
         """Lay out an array or a SciPy sparse matrix, copying only what has the wrong type or order."""
+        dtype = np.float32 if X.dtype == np.float32 else np.float64
         if hasattr(X, "tocsr"):
             X = X.tocsr()
-            matrix: Matrix = tuple(map(_frozen, (X.data.astype(np.float64, copy=False), X.indices, X.indptr)))
+            matrix: Matrix = _frozen(X.data, dtype), _frozen(X.indices), _frozen(X.indptr)
         else:
-            matrix = _frozen(np.ascontiguousarray(X, dtype=np.float64))
-        vectors = [np.ascontiguousarray(v, np.float64) for v in (targets, () if weights is None else weights)]
-        return cls(matrix, _frozen(vectors[0]), _frozen(vectors[1]), X.shape[1])
+            matrix = _frozen(X if X.flags.c_contiguous and X.dtype == dtype else _c_ordered(X, dtype))
+        weights = () if weights is None else weights
+        return cls(matrix, _frozen(targets, np.float64), _frozen(weights, np.float64), X.shape[1])
 
     def __len__(self) -> int:
         return len(self.targets)
 
     @property
+    def sparse(self) -> bool:
+        """Whether the matrix is CSR."""
+        return isinstance(self.matrix, tuple)
+
+    @property
+    def nonzeros(self) -> float | None:
+        """The mean number of entries in a sparse row, or None if the matrix is dense."""
+        return int(self.matrix[2][-1]) / max(len(self), 1) if self.sparse else None
+
+    @property
     def X(self) -> Any:
         """The matrix as an array or a SciPy CSR array, sharing its memory."""
-        if isinstance(self.matrix, tuple):
-            from scipy.sparse import csr_array
+        if not self.sparse:
+            return self.matrix
+        from scipy.sparse import csr_array
 
-            return csr_array(self.matrix, shape=(len(self), self.n_features))
-        return self.matrix
+        return csr_array(self.matrix, shape=(len(self), self.n_features))
 
     def take(self, rows: Indices) -> "Samples":
         """A copy of ``rows``."""
-        return Samples.of(self.X[rows], self.targets[rows], self.weights[rows] if self.weights.size else None)
+        targets, weights = self.targets[rows], self.weights[rows] if self.weights.size else self.weights
+        matrix = _take_sparse(self.matrix, rows) if self.sparse else _take_dense(self.matrix, rows)
+        return Samples(matrix, _frozen(targets), _frozen(weights), self.n_features)
+
+    def reweighted(self, weights: Array) -> "Samples":
+        """The same rows with other weights."""
+        return Samples(self.matrix, self.targets, _frozen(weights, np.float64), self.n_features)
+
+
+def _c_ordered(X: Any, dtype: Any) -> Any:
+    """Copy in strips that fit the cache, which is several times faster than NumPy for a tall data frame."""
+    out = np.empty(X.shape, dtype)
+    strip = max(16, 2**15 // max(X.shape[1], 1))
+
+    def copy(start: int, stop: int) -> None:
+        for first in range(start, stop, strip):
+            rows = slice(first, min(first + strip, stop))
+            out[rows] = X[rows]
+
+    map_chunks(copy, len(X), X.shape[1])
+    return out
+
+
+def _take_dense(X: Any, rows: Indices) -> Matrix:
+    out = np.empty((len(rows), X.shape[1]), X.dtype)
+    # The targets were taken first, so the rows are in range; the default mode would copy twice.
+    map_chunks(lambda a, b: X.take(rows[a:b], axis=0, out=out[a:b], mode="wrap"), len(rows), X.shape[1])
+    return _frozen(out)
+
+
+def _take_sparse(X: Matrix, rows: Indices) -> Matrix:
+    data, indices, indptr = X
+    starts = indptr[:-1][rows]
+    lengths = indptr[1:][rows] - starts
+    ends = np.concatenate([[0], np.cumsum(lengths)])
+    entries = np.repeat(starts - ends[:-1], lengths)
+    entries += np.arange(len(entries))
+    pointer_type = indptr.dtype if ends[-1] <= np.iinfo(indptr.dtype).max else np.int64
+    return _frozen(data.take(entries)), _frozen(indices.take(entries)), _frozen(ends, pointer_type)

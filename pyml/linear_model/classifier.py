@@ -5,8 +5,12 @@ from typing import Any
 import numpy as np
 
 from pyml.core.types import Array
-from pyml.finitesum.linear import LinearModel, LinearObjective
-from pyml.finitesum.samples import Samples
+from pyml.finitesum.checks import check_matrix
+from pyml.finitesum.linear import LinearModel, LinearObjective, weighted_samples
+
+# A sparse matrix this full is faster as an array, and is converted if that has at most this many entries.
+_DENSE_ENOUGH = 1 / 3
+_SMALL_ENOUGH = 2**23
 
 
 def logistic_model(
@@ -20,21 +24,33 @@ def logistic_model(
 def make_objective(
     X: Any, codes: Any, n_classes: int, C: float = 1.0, fit_intercept: bool = True, sample_weight: Any = None
 ) -> LinearObjective:
-    """The objective for rows in memory, whose classes are numbered from 0."""
-    total = len(codes) if sample_weight is None else float(np.sum(sample_weight))
-    samples = Samples.of(X, codes, None if sample_weight is None else sample_weight * (len(codes) / total))
-    return LinearObjective(logistic_model(samples.n_features, n_classes, total, C, fit_intercept), samples)
+    """The objective for rows in memory, whose classes are numbered from 0. X is not searched for NaN."""
+    X = check_matrix(X)
+    entries = X.shape[0] * X.shape[1]
+    if hasattr(X, "toarray") and entries <= min(X.nnz / _DENSE_ENOUGH, _SMALL_ENOUGH):
+        X = X.toarray()
+    samples, total = weighted_samples(X, codes, sample_weight)
+    return LinearObjective(logistic_model(X.shape[1], n_classes, total, C, fit_intercept), samples)
 
 
 def unpack(model: LinearModel, x: Array) -> tuple[Array, Array]:
-    """A solver's weights as coefficients and intercepts, with one row for two classes and else one per class."""
+    """A solver's weights as coefficients and intercepts: one row for two classes, and else one per class."""
     W = x.reshape(model.shape)
     return W[:, : model.n_features].copy(), W[:, -1].copy() if model.intercept else np.zeros(len(W))
+
+
+def log_probabilities(scores: Array) -> Array:
+    """One column per class, from ``X @ coef.T + intercept``. They stay finite where probabilities underflow."""
+    if scores.shape[1] == 1:
+        return -np.logaddexp(0, np.hstack([scores, -scores]))
+    shifted = scores - scores.max(axis=1, keepdims=True)
+    return shifted - np.log(np.exp(shifted).sum(axis=1, keepdims=True))
 
 
 def probabilities(scores: Array) -> Array:
     """One column per class, from ``X @ coef.T + intercept``."""
     if scores.shape[1] == 1:
-        scores = np.hstack([np.zeros_like(scores), scores])
+        with np.errstate(over="ignore"):
+            return 1 / (1 + np.exp(np.hstack([scores, -scores])))
     odds = np.exp(scores - scores.max(axis=1, keepdims=True))
     return odds / odds.sum(axis=1, keepdims=True)

@@ -1,0 +1,31 @@
+"""How the package compiles its inner loops."""
+
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from numba import njit
+from numba.extending import register_jitable
+
+# Sums may be reordered and fused, but NaN and infinity keep their meaning.
+OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
+
+_INLINED = ("jit", "simd", "rows", "tiles", "losses")
+_STAMP = zlib.crc32(b"".join(Path(__file__).with_name(f"{name}.py").read_bytes() for name in _INLINED))
+
+
+def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile ``function`` on first use, keep the code on disk, and release the GIL while it runs."""
+    # Numba's cache watches only the function's own file. The stamp adds the files that kernels inline.
+    function.__qualname__ += f"_{_STAMP:08x}"
+    try:
+        return njit(cache=True, nogil=True, no_cfunc_wrapper=True, **OPTIONS)(function)
+    except RuntimeError:  # No folder is writable, so each process compiles afresh.
+        return njit(nogil=True, **OPTIONS)(function)
+
+
+# A part of kernels, compiled into each one that calls it.
+inline = register_jitable(forceinline=True, **OPTIONS)
+# The same, for arithmetic whose accuracy depends on its order.
+inline_in_order = register_jitable(forceinline=True, fastmath={"contract"}, error_model="numpy")
