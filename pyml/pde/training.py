@@ -21,7 +21,9 @@ if TYPE_CHECKING:
     from pyml.lsq.transfer import Transfer
 
 METHODS = ("lm", "mlm")
+STARTS = ("spread", "normal", "uniform")
 DEFAULT_ACTIVATION = "tanh"
+DEFAULT_START = "spread"
 
 # A slice is long enough to hide the Jacobian that it starts with, and short enough for Ctrl-C to feel prompt.
 _SLICE_SECONDS = 0.25
@@ -32,6 +34,25 @@ _JULIA_PAYS = 2**19
 def initial_weights(network: Network, neurons: int, rng: np.random.Generator) -> Array:
     """Random starting weights, whose distribution the paper does not state."""
     return rng.standard_normal(network.size(check_count("neurons", neurons)))
+
+
+def starting_weights(
+    network: Network, neurons: int, collocation: Collocation, start: str, rng: np.random.Generator
+) -> Array:
+    """Random weights, whose distribution the paper does not state.
+
+    ``normal`` and ``uniform`` draw every weight from N(0, 1) or U(0, 1). ``spread`` sends each neuron's
+    hyperplane through the box of the points, with slopes up to a quarter of the grid's points per unit length,
+    and starts the output near zero.
+    """
+    if check_choice("start", start, STARTS) != "spread":
+        return (rng.standard_normal if start == "normal" else rng.random)(network.size(neurons))
+    points = np.vstack([block.points for block in collocation])
+    low, high = points.min(axis=0), points.max(axis=0)
+    per_length = len(collocation[0]) ** (1 / network.dimension) / np.where(high > low, high - low, 1)
+    w = rng.uniform(-1, 1, (neurons, network.dimension)) * per_length / 4
+    b = -(w * rng.uniform(low, high, w.shape)).sum(axis=1)
+    return network.pack(rng.standard_normal(neurons) / neurons, w.T, b, 0.0)
 
 
 def worth_compiling(network: Network, neurons: int, points: int) -> bool:
