@@ -78,14 +78,8 @@ def minimize(
     Raises:
         InputError: If the method, an option or the objective is not valid.
     """
+    _check_arguments(objective, method, callback, resume)
     name = method or (resume.method if resume else "mlvr")
-    kind = method_class(name)
-    if not hasattr(objective, "dimension"):
-        raise InputError(f"the objective must come from pyml.objectives, not be a {type(objective).__name__}")
-    if resume and resume.method != name:
-        raise InputError(
-            f"the run to resume used {resume.method}, not {name}; pass its weights as x0 instead"
-        )
     given = dict(zip(_LIMITS, (tol, target, max_iterations, budget, max_seconds), strict=True))
     settings = _settings(
         name, {key: value for key, value in given.items() if value is not None} | options, resume
@@ -93,7 +87,14 @@ def minimize(
     limits = Limits(**{key: settings.pop(key) for key in _LIMITS if key in settings})
     start = resume.x if resume else _first_weights(objective, x0)
     return drive(
-        name, kind(**settings), objective, start, limits, seed=seed, callback=callback, resume=resume
+        name,
+        method_class(name)(**settings),
+        objective,
+        start,
+        limits,
+        seed=seed,
+        callback=callback,
+        resume=resume,
     )
 
 
@@ -106,6 +107,17 @@ def method_class(name: str) -> type[Method]:
 def option_names(name: str) -> list[str]:
     """The options of the method called ``name``."""
     return [item.name for item in fields(method_class(name))]
+
+
+def _check_arguments(objective: object, method: object, callback: object, resume: object) -> None:
+    if not hasattr(objective, "dimension"):
+        raise InputError(f"the objective must come from pyml.objectives, not be a {type(objective).__name__}")
+    if callback is not None and not callable(callback):
+        raise InputError(f"callback must be a function, not {callback!r}")
+    if resume is not None and not isinstance(resume, Result):
+        raise InputError("resume must be the result of a run; pyml.load_run reads one from a file")
+    if resume and method and resume.method != method:
+        raise InputError(f"the run to resume used {resume.method}, not {method}; pass its x as x0 instead")
 
 
 def _settings(name: str, given: Tree, resume: Result | None) -> Tree:

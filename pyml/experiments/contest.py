@@ -61,9 +61,7 @@ def load_problem(data: str, reading: ReadOptions, loss: str | None, **options: A
     path = Path(data)
     if not path.exists():
         if data not in dataset_names():
-            raise InputError(
-                f"{data} is neither a file nor one of the data sets {', '.join(dataset_names())}"
-            )
+            raise InputError(f"{data} is neither a file nor a named set: {', '.join(dataset_names())}")
         path = dataset_path(data)
     X, y = load_xy(path, reading, regression=loss == "squares")
     loss = loss or ("multinomial" if len(np.unique(y)) > 2 else "logistic")
@@ -74,9 +72,10 @@ def contest(sweep: Sweep, problem: Problem, entries: Sequence[Entry], rules: Rul
     """The table and the figure of a comparison."""
     comparison = compare(sweep, problem, entries, rules)
     model = problem.objective.model
+    intercept = "an intercept" if model.intercept else "no intercept"
     title = (
-        f"{problem.name}: {problem.objective.n} x {model.n_features}, {model.loss} loss, l2 = {model.l2:.3g}, "
-        f"{'with' if model.intercept else 'no'} intercept, optimum {comparison.optimum:.13g}"
+        f"{problem.name}: {problem.objective.n} x {model.n_features}, {model.loss} loss, "
+        f"l2 = {model.l2:.3g}, {intercept}, optimum {comparison.optimum:.13g}"
     )
     notes = [rules.note, *[TUNING_NOTE] * any(entry.tune for entry in entries), *comparison.notes]
     return Report(title, comparison.rows(), notes, gap_figure([comparison]))

@@ -43,7 +43,7 @@ def figure_1(sweep: Sweep, request: Request) -> Report:
     """MLVR's Figure 1, with the paper's settings on its own sets and tuned steps on any other."""
     own = ["australian"] if request.quick else ["australian", "mushrooms", _gisette(), _covtype()]
     names = list(request.data or own)
-    rules = _rules(request, budget=600, quick_budget=100)
+    rules = _rules(request, budget=600, quick_budget=150)
     problems = [_problem(name, request) for name in names]
     entries = [_figure_1_entries(name, p.objective.n) for name, p in zip(names, problems, strict=True)]
     comparisons = [compare(sweep, *pair, rules) for pair in zip(problems, entries, strict=True)]
@@ -69,8 +69,8 @@ def _figure_1_entries(name: str, n: int) -> list[Entry]:
 
 def figure_2(sweep: Sweep, request: Request) -> Report:
     """MLVR's Figure 2: the three Newton methods, with 50, 100 and 400 samples on the coarsest level."""
-    names = list(request.data or (["australian"] if request.quick else [_gisette(), "mushrooms"]))
-    rules = _rules(request, budget=1000, quick_budget=300)
+    names = list(request.data or ([_GENERATED] if request.quick else [_gisette(), "mushrooms"]))
+    rules = _rules(request, budget=1000, quick_budget=1000)
     figure, panels = new_figure(len(names), len(_NEWTON_METHODS))
     comparisons, rows, free_panels = [], [], iter(panels)
     for name in names:
@@ -100,7 +100,7 @@ def _with_slowdown(rows: list[Tree]) -> list[Tree]:
 def slides(sweep: Sweep, request: Request) -> Report:
     """The slides' two-level and recursive schemes against mini-batch SVRG, on both of their losses."""
     names = list(request.data or (["heart_scale"] if request.quick else ["mushrooms", "ijcnn1"]))
-    rules = _rules(request, budget=600, quick_budget=100)
+    rules = _rules(request, budget=600, quick_budget=150)
     entries = [
         Entry("gradient descent", "gd"),
         Entry("two levels", "two-level"),

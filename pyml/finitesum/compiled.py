@@ -13,21 +13,23 @@ import math
 import numpy as np
 
 from pyml.core.types import Array, Indices
+from pyml.finitesum.jit import inline, kernel
 from pyml.finitesum.losses import loss_derivative
-from pyml.finitesum.rows import Matrix, kernel, row_axpy, row_dot, row_weight
+from pyml.finitesum.prefetch import next_row
+from pyml.finitesum.rows import Matrix, row_axpy, row_dot, row_weight
 
 # A scale below this is folded into the weights, before dividing by it costs accuracy.
 _SMALLEST_SCALE = 1e-3
 
 
-@kernel
+@inline
 def _fold(W: Array, scale: float, C: Array, shift: float, d: int) -> None:
     for k in range(len(W)):
         for j in range(d):
             W[k, j] = scale * W[k, j] + shift * C[k, j]
 
 
-@kernel
+@inline
 def _scores(X: Matrix, i: int, d: int, W: Array, z: Array) -> None:
     for k in range(len(W)):
         z[k] = row_dot(X, i, W[k]) + (W[k, d] if W.shape[1] > d else 0.0)
@@ -54,12 +56,12 @@ def corrected_steps(
     The reference is the gradient at ``anchor`` (SVRG), the last one in ``table`` (SAG and SAGA, for which
     ``C`` follows the table's mean), or zero if both are empty (SGD).
     """
-    K, size, intercept = len(W), batches.shape[1], W.shape[1] > d
+    K, size, intercept, order = len(W), batches.shape[1], W.shape[1] > d, batches.reshape(-1)
     z, new, old, changes = np.empty(K), np.empty(K), np.zeros(K), np.empty((size, K))
     scale, shift = 1.0, 0.0
     for t in range(len(steps)):
         for b in range(size):
-            i = batches[t, b]
+            i = next_row(X, y, table, order, t * size + b)
             for k in range(K):
                 z[k] = scale * row_dot(X, i, W[k]) + shift * row_dot(X, i, C[k])
                 z[k] += W[k, d] if intercept else 0.0
@@ -105,7 +107,7 @@ def recursive_steps(
     V: Array,
 ) -> None:
     """SARAH's steps from the gradient ``V``. The estimate is ``scale * V``, at ``W + shift * V``."""
-    K, size, intercept = len(W), batches.shape[1], W.shape[1] > d
+    K, size, intercept, order = len(W), batches.shape[1], W.shape[1] > d, batches.reshape(-1)
     z, next_z, new, old, changes = np.empty(K), np.empty(K), np.empty(K), np.empty(K), np.empty((size, K))
     scale, shift = 1.0, 0.0
     for t in range(len(batches) + 1):
@@ -115,7 +117,7 @@ def recursive_steps(
         if t == len(batches):
             break
         for b in range(size):
-            i = batches[t, b]
+            i = next_row(X, y, weights, order, t * size + b)
             _scores(X, i, d, W, z)
             for k in range(K):
                 along = row_dot(X, i, V[k])
@@ -177,13 +179,15 @@ def adaptive_steps(
 
     Every weight has moments of its own, so a step costs the number of weights even on sparse rows.
     """
-    K, size, intercept = len(W), batches.shape[1], W.shape[1] > d
+    K, size, intercept, order = len(W), batches.shape[1], W.shape[1] > d, batches.reshape(-1)
     z, new, old, G = np.empty(K), np.empty(K), np.zeros(K), np.empty(W.shape)
+    x, gradient = W.reshape(-1), G.reshape(-1)
     for t in range(len(steps)):
         for k in range(K):
             for j in range(W.shape[1]):
                 G[k, j] = C[k, j] + (l2 * W[k, j] if j < d else 0.0)
-        for i in batches[t]:
+        for b in range(size):
+            i = next_row(X, y, weights, order, t * size + b)
             _scores(X, i, d, W, z)
             loss_derivative(code, z, y[i], new)
             if anchor.size:
@@ -194,4 +198,4 @@ def adaptive_steps(
                 row_axpy(X, i, change, G[k])
                 if intercept:
                     G[k, d] += change
-        adaptive_update(W.ravel(), G.ravel(), moments, count + t + 1, steps[t], rule)
+        adaptive_update(x, gradient, moments, count + t + 1, steps[t], rule)

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from pyml.core.errors import check_count, check_positive
+from pyml.core.errors import InputError, check_count, check_positive
 from pyml.core.status import Status
 from pyml.finitesum.driver import Run
 from pyml.finitesum.level import (
@@ -25,6 +25,8 @@ class GradientDescent(Scheduled):
         super().prepare(run)
         if self.step is not None or self.schedule != "fixed":
             self.check_schedule(lambda: 1 / batch_smoothness(run.objective, math.inf))
+        elif (self.decay_start, self.decay_scale) != (0, 1):
+            raise InputError("decay_start and decay_scale need a schedule: 1/t or 1/sqrt(t)")
 
     def advance(self, run: Run) -> Status | None:
         step = None if self.step is None else self.step_at(run.iteration)

@@ -7,7 +7,9 @@ import copy
 import math
 import secrets
 import time
+from contextlib import nullcontext
 from dataclasses import asdict, dataclass, field, replace
+from numbers import Real
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -19,6 +21,7 @@ from pyml.core.status import Status
 from pyml.core.trace import Trace
 from pyml.core.types import Array, Tree
 from pyml.finitesum.objective import FiniteSum
+from pyml.finitesum.threads import serial_blas
 
 # A loss this many times the first one has blown up, though it may take long to overflow.
 _BLOW_UP = 1e12
@@ -44,7 +47,7 @@ class Limits:
 
     def __post_init__(self) -> None:
         self.tol = check_positive("tol", self.tol, allow_zero=True)
-        if self.target is not None and not (np.isreal(self.target) and np.isfinite(self.target)):
+        if self.target is not None and not (isinstance(self.target, Real) and math.isfinite(self.target)):
             raise InputError(f"target must be a finite number, not {self.target!r}")
         if self.max_iterations is not None:
             self.max_iterations = check_count("max_iterations", self.max_iterations, 0)
@@ -143,8 +146,8 @@ def drive(
         stop = callback is not None and _notify(callback, name, method, run)
         return status or (Status.INTERRUPTED if stop else None)
 
-    # Overflow is a verdict here, not a warning.
-    with np.errstate(over="ignore", invalid="ignore"):
+    # A linear model's passes have threads of their own. Overflow is a verdict here, not a warning.
+    with serial_blas() if hasattr(objective, "sum_blocks") else nullcontext(), np.errstate(all="ignore"):
         if resume is None:
             method.start(run)
             run.first_loss = run.point.loss

@@ -30,6 +30,8 @@ class SumMethod(Method):
     def prepare(self, run: Run) -> None:
         if not isinstance(run.objective, FiniteSum):
             raise InputError("this method needs a finite sum; for an expectation try sgd-mice, sgd or adam")
+        if run.trace.rows:
+            _check_same_objective(run)
 
     def start(self, run: Run) -> None:
         run.point = self.evaluate(run, run.point.x)
@@ -49,6 +51,16 @@ class SumMethod(Method):
 
     def estimate_gap(self, run: Run) -> float:
         return estimate_gap(run)
+
+
+def _check_same_objective(run: Run) -> None:
+    """Refuse to go on from a gradient that belongs to other data or another penalty."""
+    loss = run.objective.with_cost(Cost()).loss(run.point.x)
+    if not math.isclose(loss, run.point.loss, rel_tol=1e-8, abs_tol=1e-14 * abs(run.first_loss)):
+        raise InputError(
+            f"the run to resume was on another objective: its loss was {run.point.loss:.9g}, and is "
+            f"{loss:.9g} on this one; pass its weights as x0 instead"
+        )
 
 
 def move_or_stall(run: Run, point: Point) -> Status | None:

@@ -27,7 +27,9 @@ class SGD(Scheduled):
     decay_unit: str = "epoch"
 
     def prepare(self, run: Run) -> None:
-        inner.check_in_memory(run.objective)
+        if isinstance(run.objective, FiniteSum):
+            super().prepare(run)
+            inner.check_in_memory(run.objective)
         self.batch_size = check_count("batch_size", self.batch_size)
         one_pass = math.ceil(run.cost.population / self.batch_size)
         self.inner_steps = check_count(
