@@ -9,7 +9,7 @@ from pyml.cli.output import force_option, json_option, print_fields, print_json
 from pyml.cli.reading import print_notes, table_options
 from pyml.cli.watch import Watch
 from pyml.core.errors import InputError
-from pyml.io.files import PathLike, check_output, write_whole
+from pyml.io.files import PathLike, check_distinct, check_output, write_whole
 
 if TYPE_CHECKING:
     from pyml.core.result import Result
@@ -75,6 +75,7 @@ def _cell(value: object) -> str:
 @click.option("--neurons", type=int, metavar="R", help="auto: the most neurons. lm, mlm: their number.")
 @click.option("--grid", type=int, metavar="N", help="lm, mlm: training points per axis.")
 @click.option("--activation", metavar="NAME", help="lm, mlm: sigmoid, tanh, logistic, softplus or sin.")
+@click.option("--start", metavar="NAME", help="lm, mlm: the first weights: spread, normal or uniform.")
 @click.option("--max-iterations", type=int, metavar="N", help="lm, mlm: the iteration limit.")
 @click.option("--step", type=click.Choice(["cgls", "direct"]), help="lm, mlm: the step solver.")
 @click.option("--levels", type=int, metavar="N", help="mlm: the number of levels.")
@@ -105,7 +106,7 @@ def solve(
     from pyml.pde import api
 
     problem = api.find_problem(source, nu, coefficient)
-    _check_distinct(source, out, plot)
+    check_distinct(source, out, plot)
     if plot is not None:
         from pyml.experiments.plots import check_figure
 
@@ -158,7 +159,7 @@ def evaluate(
     """
     from pyml.io.data import read_points, write_csv
 
-    _check_distinct(run, points_file, out)
+    check_distinct(run, points_file, out)
     if out is not None:
         check_output(out, force=force)
     solution = _load(run)
@@ -200,7 +201,7 @@ def export(run: str, out: str, resolution: int | None, force: bool) -> None:
     """
     if Path(out).suffix.lower() != ".vtk":
         raise InputError(f"cannot write {out}: the name must end in .vtk; for CSV, use pyml pde eval")
-    _check_distinct(run, out)
+    check_distinct(run, out)
     check_output(out, force=force)
     write_whole(out, _load(run).to_vtk(resolution).encode())
 
@@ -216,14 +217,6 @@ def _load(path: str) -> "Solution":
     if not solution.success:
         print_notes([f"this run did not converge (status {solution.status}), so its values may be poor"])
     return solution
-
-
-def _check_distinct(*paths: str | None) -> None:
-    """Not even --force may write an output over an input or over another output."""
-    resolved = [Path(path).resolve() for path in paths if path is not None]
-    for index, path in enumerate(resolved):
-        if path in resolved[:index]:
-            raise InputError(f"{path} is named twice; give each file its own name")
 
 
 def _report(solution: "Solution", as_json: bool) -> None:

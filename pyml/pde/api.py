@@ -14,15 +14,23 @@ from pyml.core.types import Tree
 from pyml.lsq.options import Options
 from pyml.pde.backend import BACKENDS, choose_backend
 from pyml.pde.catalogue import ENTRIES, PaperProblem, paper_setting
+from pyml.pde.model import Frame, Model
 from pyml.pde.network import Network
 from pyml.pde.problem import Problem
-from pyml.pde.sampling import Frame, grid_size, paper_collocation
-from pyml.pde.solution import Solution, describe_network
+from pyml.pde.sampling import grid_size, paper_collocation
+from pyml.pde.solution import Solution
 
 METHODS = ("auto", "lm", "mlm")
 
 _AUTO_OPTIONS = ("tol", "time_limit", "neurons")
-_PUBLISHED_OPTIONS = ("tol", "neurons", "grid", "activation", *(field.name for field in fields(Options)))
+_PUBLISHED_OPTIONS = (
+    "tol",
+    "neurons",
+    "grid",
+    "activation",
+    "start",
+    *(field.name for field in fields(Options)),
+)
 
 
 def solve(
@@ -48,7 +56,7 @@ def solve(
         callback: Called with a ``Progress`` between steps; returning True stops the run.
         resume: A run to go on from. It supplies every option that is not given.
         **options: For ``auto``: ``time_limit`` in seconds, and ``neurons``, the most that it may use. For ``lm``
-            and ``mlm``: ``neurons``, ``grid`` (points per axis), ``activation``, and the options of LM such as
+            and ``mlm``: ``neurons``, ``grid`` (points per axis), ``activation``, ``start``, and the options of LM such as
             ``max_iterations``, ``step`` and ``levels``.
 
     Raises:
@@ -157,18 +165,27 @@ def _published(
         chosen["gradient_tol"] = check_positive("tol", chosen.pop("tol"))
     network = Network(problem.dimension, chosen.pop("activation"))
     neurons, grid = check_count("neurons", chosen.pop("neurons")), check_count("grid", chosen.pop("grid"), 2)
+    start = check_choice("start", chosen.pop("start", training.DEFAULT_START), training.STARTS)
     solver_options, points = Options(**chosen), grid_size(problem, grid)
     training.check_size(network, neurons, points, method)
-    described = {"network": describe_network(network.activation, Frame.identity(problem.dimension))}
+    collocation = paper_collocation(problem, grid)
+    weights = training.starting_weights(network, neurons, collocation, start, np.random.default_rng(seed))
+    described = {"network": Model(Frame.identity(problem.variables), network.activation, weights).describe()}
 
     def label(result: Result) -> Result:
-        settings = {**result.settings, "neurons": neurons, "grid": grid, "activation": network.activation}
+        settings = {
+            **result.settings,
+            "neurons": neurons,
+            "grid": grid,
+            "activation": network.activation,
+            "start": start,
+        }
         return replace(result, settings=settings, problem=described, info={**result.info, "neurons": neurons})
 
     result = training.train(
         network,
-        paper_collocation(problem, grid),
-        training.initial_weights(network, neurons, np.random.default_rng(seed)),
+        collocation,
+        weights,
         method=method,
         options=solver_options,
         backend=choose_backend(backend, worth_compiling=training.worth_compiling(network, neurons, points)),

@@ -134,14 +134,15 @@ class Region:
 
     def sample(self, count: int, rng: Generator, *, held_out: bool = False) -> Array:
         """Interior points, a quarter of them in a collar along the boundary, where a fit is otherwise worst."""
-        dimension = len(self.bounds)
-        rows = self._rim.sample(count // 4, rng)
-        points, normals = rows[:, :dimension], rows[:, dimension:] * self._size
+        return np.vstack([self.uniform.sample(count - count // 4, rng), self.collar(count // 4, rng)])
+
+    def collar(self, count: int, rng: Generator) -> Array:
+        """Interior points near the boundary."""
+        points, normals = np.hsplit(self._rim.sample(count, rng), 2)
+        normals = normals * self._size
         inward = -normals / np.linalg.norm(normals, axis=1, keepdims=True) * self._size
-        points = points + (1e-5 + 0.1 * rng.random((len(rows), 1)) ** 2) * inward
-        return np.vstack(
-            [self.uniform.sample(count - count // 4, rng), _unoriented(points[self.contains(points)])]
-        )
+        points = points + (1e-5 + 0.1 * rng.random((len(points), 1)) ** 3) * inward
+        return _unoriented(points[self.contains(points)])
 
     def boundary(self, parts: Sequence[int], selects: Selector) -> Sampler | None:
         """The points of ``parts`` that a test selects: a stretch of boundary or else corners, or None."""
@@ -174,18 +175,20 @@ class Region:
         return [*map(self._wall, parts), *caps]
 
     def _fill(self, count: int, rng: Generator) -> Array:
-        points = self.shapes[0].fill(count, rng)
+        unit = spread(count, len(self.bounds), rng)
+        points = self.shapes[0].fill(unit[:, : len(self.shapes[0].bounds)])
         if self.span:
-            points = np.insert(points, self.span.axis, self.span.at(_moments(points, rng)), axis=1)
+            points = np.insert(points, self.span.axis, self.span.at(unit[:, -1]), axis=1)
         return _unoriented(points[self.contains(points)])
 
     def _wall(self, part: int) -> tuple[Draw, float]:
         shape = self.shapes[part]
 
         def draw(count: int, rng: Generator) -> Array:
-            points, normals = shape.surface(count, rng)
+            unit = spread(count, shape.surface_axes + bool(self.span), rng)
+            points, normals = shape.surface(unit[:, : shape.surface_axes])
             if span := self.span:
-                times = span.at(towards_ends(_moments(points, rng)))
+                times = span.at(towards_ends(unit[:, -1]))
                 points, normals = np.insert(points, span.axis, times, 1), np.insert(normals, span.axis, 0, 1)
             normals = -normals if part else normals
             # A hole may cut the outer boundary or another hole: keep what has the domain on one side only.
@@ -199,7 +202,9 @@ class Region:
         def draw(count: int, rng: Generator) -> Array:
             assert self.span
             time = self.span.end if side > 0 else self.span.start
-            points = np.insert(self.shapes[0].fill(count, rng), self.span.axis, time, axis=1)
+            points = np.insert(
+                self.shapes[0].fill(spread(count, len(self.bounds) - 1, rng)), self.span.axis, time, axis=1
+            )
             rows = _unoriented(points[self.contains(points)])
             rows[:, len(self.bounds) + self.span.axis] = side
             return rows
@@ -226,11 +231,6 @@ def grid(bounds: Array, unit: Array) -> Array:
     """The points of a grid over a box, with the same places ``unit`` in [0, 1] along each axis."""
     axes = [low * (1 - unit) + high * unit for low, high in bounds]
     return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(bounds))
-
-
-def _moments(points: Array, rng: Generator) -> Array:
-    """A time in [0, 1] for each of ``points``. The step √2 is unrelated to those that spread them in space."""
-    return (rng.random() + math.sqrt(2) * np.arange(len(points))) % 1
 
 
 def _unoriented(points: Array) -> Array:

@@ -182,9 +182,12 @@ def _chain(y: Expr, slopes: Sequence[Expr]) -> Expr:
     return _SLOPES[y.op](a, y) * da
 
 
-def _differentiate(root: Expr, of_leaf: Callable[[Expr], Expr]) -> Expr:
+def _differentiate(root: Expr, varies: Callable[[Expr], bool], of_leaf: Callable[[Expr], Expr]) -> Expr:
     slopes: dict[Expr, Expr] = {}
-    for node in walk([root]):
+    for node in walk([root], enter=varies):
+        if not varies(node):
+            slopes[node] = ZERO
+            continue
         inner = [slopes[operand] for operand in node.operands]
         if not inner:
             slopes[node] = of_leaf(node)
@@ -195,18 +198,20 @@ def _differentiate(root: Expr, of_leaf: Callable[[Expr], Expr]) -> Expr:
 
 def partial(root: Expr, leaf: Expr) -> Expr:
     """The derivative in one leaf, with the others held fixed."""
-    return _differentiate(root, lambda node: ONE if node is leaf else ZERO)
+    return _differentiate(
+        root,
+        lambda node: leaf.columns <= node.columns and leaf.derivatives <= node.derivatives,
+        lambda _: ONE,
+    )
 
 
 def along(root: Expr, axis: int) -> Expr:
     """The total derivative along a coordinate, on which u depends too."""
 
     def of_leaf(node: Expr) -> Expr:
-        if node.op == Op.U:
-            return unknown((*node.value, axis))
-        return ONE if node is column(axis) else ZERO
+        return unknown((*node.value, axis)) if node.op == Op.U else ONE
 
-    return _differentiate(root, of_leaf)
+    return _differentiate(root, lambda node: axis in node.columns or bool(node.derivatives), of_leaf)
 
 
 def is_linear(root: Expr) -> bool:

@@ -1,7 +1,6 @@
 """From a problem and its points to the collocation that a backend runs."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -10,30 +9,9 @@ from pyml.core.types import Array
 from pyml.pde.collocation import Block, Collocation
 from pyml.pde.domain import Region, grid
 from pyml.pde.expression import compile_residual, substitute, unknown
+from pyml.pde.model import Frame
 from pyml.pde.problem import Problem
-from pyml.pde.shapes import Box
-
-
-@dataclass(frozen=True)
-class Frame:
-    """The change of coordinates in front of the network: its inputs are ``(x - center) / half_width``."""
-
-    center: Array
-    half_width: Array
-
-    @classmethod
-    def identity(cls, dimension: int) -> "Frame":
-        """The frame that changes nothing."""
-        return cls(np.zeros(dimension), np.ones(dimension))
-
-    @classmethod
-    def around(cls, bounds: Array) -> "Frame":
-        """The frame that maps a box to [-1, 1] on each axis."""
-        return cls(bounds.mean(axis=1), np.ptp(bounds, axis=1) / 2)
-
-    def inputs(self, rows: Array) -> Array:
-        """The network's inputs at the points in the first columns of ``rows``."""
-        return (rows[:, : len(self.center)] - self.center) / self.half_width
+from pyml.pde.shapes import Box, Mask
 
 
 class Compiled:
@@ -44,8 +22,7 @@ class Compiled:
         self._programs = []
         for constraint in problem.constraints:
             chain_rule = {
-                unknown(axes): unknown(axes) * (unit / frame.half_width[list(axes)].prod())
-                for axes in constraint.residual.derivatives
+                unknown(axes): frame.chain_rule(axes) * unit for axes in constraint.residual.derivatives
             }
             self._programs.append(compile_residual(substitute(constraint.residual, chain_rule)))
 
@@ -58,12 +35,12 @@ class Compiled:
         """Every constraint, each at its own rows and with its own weights."""
         return tuple(map(self.block, range(len(rows)), rows, weights))
 
-    def defined(self, index: int, rows: Array) -> Array:
-        """``rows`` less any at which a coefficient is singular."""
+    def defined(self, index: int, rows: Array) -> Mask:
+        """Which of ``rows`` are free of singular coefficients."""
         block = self.block(index, rows)
         outputs = block.program.run(block.data, np.full((len(block.program.derivatives), len(rows)), 0.5))
         # Data that is undefined only on a branch not taken does no harm.
-        return rows[np.isfinite(block.data).all(axis=0) | np.isfinite(outputs).all(axis=0)]
+        return np.isfinite(block.data).all(axis=0) | np.isfinite(outputs).all(axis=0)
 
 
 def grid_size(problem: Problem, per_axis: int) -> int:
@@ -87,8 +64,8 @@ def paper_collocation(problem: Problem, per_axis: int) -> Collocation:
         points = points[domain.contains(points)]
     else:
         points = domain.uniform.rows
-    compiled = Compiled(problem, Frame.identity(problem.dimension))
-    rows = [compiled.defined(index, part) for index, part in enumerate([points, *rims])]
+    compiled = Compiled(problem, Frame.identity(problem.variables))
+    rows = [part[compiled.defined(index, part)] for index, part in enumerate([points, *rims])]
     if not len(rows[0]):
         raise InputError(f"a grid of {per_axis} points per axis has no point in the domain; raise the grid")
     return compiled.collocation(rows, [len(rows[0]) ** -0.5, *[0.1**0.5] * (len(rows) - 1)])

@@ -19,15 +19,16 @@ class Shape(Protocol):
 
     bounds: Array
     corners: Array
+    surface_axes: int
 
     def contains(self, points: Array) -> Mask:
         """Which of ``points`` lie in it."""
 
-    def fill(self, count: int, rng: Generator) -> Array:
-        """Evenly spread points that cover the shape; some may fall outside it."""
+    def fill(self, unit: Array) -> Array:
+        """Map points of the unit cube to points that cover the shape; some may fall outside it."""
 
-    def surface(self, count: int, rng: Generator) -> tuple[Array, Array]:
-        """Points on the surface, and the outward normals there."""
+    def surface(self, unit: Array) -> tuple[Array, Array]:
+        """Map points of a unit cube of ``surface_axes`` axes to points of the surface and their normals."""
 
 
 def spread(count: int, dimension: int, rng: Generator) -> Array:
@@ -55,22 +56,21 @@ class Box:
         if (bounds[:, 0] >= bounds[:, 1]).any():
             low, high = bounds[bounds[:, 0] >= bounds[:, 1]][0]
             raise InputError(f"the interval [{low:g}, {high:g}] is empty")
-        self.bounds = bounds
+        self.bounds, self.surface_axes = bounds, max(1, len(bounds) - 1)
         self.corners = np.stack(np.meshgrid(*bounds), axis=-1).reshape(-1, len(bounds))
 
     def contains(self, points: Array) -> Mask:
         return ((points >= self.bounds[:, 0]) & (points <= self.bounds[:, 1])).all(axis=1)
 
-    def fill(self, count: int, rng: Generator) -> Array:
-        return _stretch(self.bounds, spread(count, len(self.bounds), rng))
+    def fill(self, unit: Array) -> Array:
+        return _stretch(self.bounds, unit)
 
-    def surface(self, count: int, rng: Generator) -> tuple[Array, Array]:
-        rows, dimension = np.arange(count), len(self.bounds)
-        unit = spread(count, max(1, dimension - 1), rng)
+    def surface(self, unit: Array) -> tuple[Array, Array]:
+        rows, dimension = np.arange(len(unit)), len(self.bounds)
         face, rest = np.divmod(unit[:, 0] * 2 * dimension, 1)
         axis, side = np.divmod(face.astype(int), 2)
         # The rest of the first coordinate places the point along the face's first free axis.
-        free = np.column_stack([rest, unit[:, 1:], np.zeros(count)])
+        free = np.column_stack([rest, unit[:, 1:], np.zeros(len(unit))])
         places = np.take_along_axis(free, (np.arange(dimension) - axis[:, None] - 1) % dimension, axis=1)
         points, normals = _stretch(self.bounds, towards_ends(places)), np.zeros(places.shape)
         points[rows, axis] = self.bounds[axis, side]
@@ -87,13 +87,13 @@ class Disk:
         self.center, self.radius = center, radius
         self.bounds = center[:, None] + np.array([-radius, radius])
         self.corners = np.empty((0, len(center)))
+        self.surface_axes = 1 if len(center) == 2 else len(center)
 
     def contains(self, points: Array) -> Mask:
         return (((points - self.center) / self.radius) ** 2).sum(axis=1) <= 1
 
-    def fill(self, count: int, rng: Generator) -> Array:
+    def fill(self, unit: Array) -> Array:
         dimension = len(self.center)
-        unit = spread(count, dimension, rng)
         if dimension <= 3:
             return _stretch(self.bounds, unit)
         # In many dimensions a ball fills next to nothing of its box. The length of a normal vector is
@@ -106,20 +106,22 @@ class Disk:
             1 / dimension
         )
 
-    def surface(self, count: int, rng: Generator) -> tuple[Array, Array]:
+    def surface(self, unit: Array) -> tuple[Array, Array]:
         if len(self.center) == 2:
-            angle = 2 * np.pi * spread(count, 1, rng)[:, 0]
+            angle = 2 * np.pi * unit[:, 0]
             normals = np.column_stack([np.cos(angle), np.sin(angle)])
         else:
             from scipy.special import ndtri
 
-            normals = ndtri(spread(count, len(self.center), rng).clip(1e-15))
+            normals = ndtri(unit.clip(1e-15))
             normals /= np.linalg.norm(normals, axis=1, keepdims=True)
         return self.center + self.radius * normals, normals
 
 
 class Polygon:
     """A simple polygon, given in either direction; the first vertex may be repeated at the end."""
+
+    surface_axes = 1
 
     def __init__(self, vertices: Array) -> None:
         import shapely
@@ -145,11 +147,10 @@ class Polygon:
 
         return shapely.intersects_xy(self._polygon, points[:, 0], points[:, 1])
 
-    def fill(self, count: int, rng: Generator) -> Array:
-        return _stretch(self.bounds, spread(count, len(self.bounds), rng))
+    def fill(self, unit: Array) -> Array:
+        return _stretch(self.bounds, unit)
 
-    def surface(self, count: int, rng: Generator) -> tuple[Array, Array]:
-        unit = spread(count, 1, rng)
+    def surface(self, unit: Array) -> tuple[Array, Array]:
         index, place = np.divmod(np.interp(unit[:, 0], self._starts, np.arange(len(self._starts))), 1)
         index = index.astype(int) % len(self._edges)
         edges = self._edges[index]

@@ -13,15 +13,9 @@ from pyml.core.types import Array, Tree
 from pyml.pde.catalogue import PaperProblem
 from pyml.pde.collocation import Derivative
 from pyml.pde.expression import compile_residual
-from pyml.pde.network import Network
+from pyml.pde.model import Model
 from pyml.pde.problem import Problem
-from pyml.pde.sampling import Frame
 from pyml.pde.tables import as_numbers
-
-
-def describe_network(activation: str, frame: Frame) -> Tree:
-    """What a run's ``problem`` holds under ``network``: all that it takes to evaluate the weights."""
-    return {"activation": activation, "center": frame.center, "half_width": frame.half_width}
 
 
 @dataclass(kw_only=True)
@@ -64,7 +58,7 @@ class Solution(Result):
 
     def gradient(self, points: ArrayLike) -> Array:
         """The first derivatives at ``points``, with a last axis over all the variables."""
-        return self._derivatives(points, [(axis,) for axis in range(len(self.problem["network"]["center"]))])
+        return self._derivatives(points, [(axis,) for axis in range(self.pde.dimension)])
 
     def residual(self, points: ArrayLike) -> Array:
         """The equation's left side less its right side at ``points``."""
@@ -82,14 +76,9 @@ class Solution(Result):
         return unstructured_grid(self, resolution)
 
     def _derivatives(self, points: ArrayLike, derivatives: Sequence[Derivative]) -> Array:
-        described = self.problem["network"]
-        frame = Frame(described["center"], described["half_width"])
-        rows, shape = _as_rows(points, len(frame.center))
-        values = Network(len(frame.center), described["activation"]).evaluate(
-            self.x, frame.inputs(rows), derivatives
-        )
-        factors = [frame.half_width[list(axes)].prod() for axes in derivatives]
-        return (values.T / factors).reshape(*shape, len(derivatives))
+        rows, shape = _as_rows(points, self.pde.dimension)
+        model = Model.from_description(self.problem["network"], self.x)
+        return model.derivatives(rows, derivatives).T.reshape(*shape, len(derivatives))
 
 
 def _as_rows(points: ArrayLike, dimension: int) -> tuple[Array, tuple[int, ...]]:
