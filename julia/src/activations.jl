@@ -27,25 +27,39 @@ const ATANH_SERIES = Tuple(1 / (2k + 1) for k in 0:16)
     return power, r * evalpoly(r, EXPM1_SERIES)
 end
 
-@inline function store!(σ::Mat, j::Int, value::Float64, first::Float64, second::Float64, third::Float64)
+@inline function store!(
+    σ::Mat,
+    j::Int,
+    value::Float64,
+    first::Float64,
+    second::Float64,
+    third::Float64,
+)
     @inbounds σ[j, 1], σ[j, 2], σ[j, 3], σ[j, 4] = value, first, second, third
     return nothing
 end
 
 "`height * tanh(rate * z) + shift`, whose derivatives are polynomials in the tanh."
 function tanh_family!(σ::Mat, z::Vec, rate::Float64, height::Float64, shift::Float64)
-    @inbounds @simd ivdep for j in 1:length(z)
+    @inbounds @simd ivdep for j in eachindex(z)
         power, p = split_exp(2 * rate * z[j])
         expm1 = muladd(power, p, power - 1)
         t = expm1 / (expm1 + 2)
         slope = height * rate * (1 - t * t)
-        store!(σ, j, height * t + shift, slope, -2 * rate * t * slope, rate * rate * (6 * t * t - 2) * slope)
+        store!(
+            σ,
+            j,
+            height * t + shift,
+            slope,
+            -2 * rate * t * slope,
+            rate * rate * (6 * t * t - 2) * slope,
+        )
     end
     return nothing
 end
 
 function softplus!(σ::Mat, z::Vec)
-    @inbounds @simd ivdep for j in 1:length(z)
+    @inbounds @simd ivdep for j in eachindex(z)
         power, p = split_exp(-abs(z[j]))
         e = muladd(power, p, power)
         # log(1 + e) is 2 atanh(e / (2 + e)).
@@ -58,12 +72,16 @@ function softplus!(σ::Mat, z::Vec)
 end
 
 function sin!(σ::Mat, z::Vec)
-    @inbounds @simd ivdep for j in 1:length(z)
+    @inbounds @simd ivdep for j in eachindex(z)
         rounded = muladd(z[j], 1 / π, ROUNDER)
         k = rounded - ROUNDER
         r = muladd(-k, PI_LOW, muladd(-k, PI_MIDDLE, muladd(-k, PI_HIGH, z[j])))
-        parity = reinterpret(Float64, reinterpret(UInt64, 1.0) | (reinterpret(UInt64, rounded) << 63))
-        s, c = parity * r * evalpoly(r * r, SIN_SERIES), parity * evalpoly(r * r, COS_SERIES)
+        parity = reinterpret(
+            Float64,
+            reinterpret(UInt64, 1.0) | (reinterpret(UInt64, rounded) << 63),
+        )
+        s, c = parity * r * evalpoly(r * r, SIN_SERIES),
+            parity * evalpoly(r * r, COS_SERIES)
         store!(σ, j, s, c, -s, -c)
     end
     return nothing

@@ -26,21 +26,32 @@ end
 "Copy a field's bytes into `array`, which must have their size."
 @noinline function unpack!(array::Array, bytes::Vector{UInt8})
     sizeof(array) == length(bytes) || throw(ArgumentError("a field has the wrong size"))
-    GC.@preserve array bytes unsafe_copyto!(Ptr{UInt8}(pointer(array)), pointer(bytes), length(bytes))
+    GC.@preserve array bytes unsafe_copyto!(
+        Ptr{UInt8}(pointer(array)),
+        pointer(bytes),
+        length(bytes),
+    )
     return array
 end
 
-@noinline floats(message::Message, name::String) = unpack!(Vec(undef, length(message[name]) ÷ 8), message[name])
-@noinline integers(message::Message, name::String) = unpack!(Vector{Int}(undef, length(message[name]) ÷ 8), message[name])
-@noinline float(message::Message, name::String) = floats(message, name)[1]
+@noinline floats(message::Message, name::String) = unpack!(
+    Vec(undef, length(message[name]) ÷ 8),
+    message[name],
+)
+@noinline integers(message::Message, name::String) = unpack!(
+    Vector{Int}(undef, length(message[name]) ÷ 8),
+    message[name],
+)
+@noinline number(message::Message, name::String) = floats(message, name)[1]
 @noinline integer(message::Message, name::String) = integers(message, name)[1]
 @noinline symbol(message::Message, name::String) = Symbol(message[name])
 @noinline numbered(name::String, i::Int) = name * string(i)
 
 function read_block(message::Message, i::Int)
-    code, axes = integers(message, numbered("code", i)), integers(message, numbered("derivatives", i))
+    code, along = integers(message, numbered("code", i)),
+        integers(message, numbered("derivatives", i))
     program = Program(
-        reshape(axes, 2, length(axes) ÷ 2),
+        reshape(along, 2, length(along) ÷ 2),
         reshape(code, 4, length(code) ÷ 4),
         floats(message, numbered("constants", i)),
         integers(message, numbered("outputs", i)),
@@ -62,40 +73,42 @@ end
 
 function read_options(message::Message)
     return Options(
-        float(message, "gradient_tol"),
-        float(message, "loss_tol"),
+        number(message, "gradient_tol"),
+        number(message, "loss_tol"),
         integer(message, "max_iterations"),
         symbol(message, "step"),
         integer(message, "geodesic") != 0,
         integer(message, "scaling") != 0,
-        float(message, "lambda0"),
-        float(message, "lambda_min"),
-        float(message, "eta1"),
-        float(message, "eta2"),
-        float(message, "gamma1"),
-        float(message, "gamma2"),
-        float(message, "gamma3"),
-        float(message, "theta"),
+        number(message, "lambda0"),
+        number(message, "lambda_min"),
+        number(message, "eta1"),
+        number(message, "eta2"),
+        number(message, "gamma1"),
+        number(message, "gamma2"),
+        number(message, "gamma3"),
+        number(message, "theta"),
         symbol(message, "cycle"),
         integer(message, "coarse_iterations"),
         symbol(message, "coarse_model"),
-        float(message, "kappa"),
+        number(message, "kappa"),
     )
 end
 
 function read_state(message::Message)
-    state = State(floats(message, "x"), float(message, "damping"))
-    state.iteration, state.flops = integer(message, "iteration"), float(message, "flops")
+    state = State(floats(message, "x"), number(message, "damping"))
+    state.iteration, state.flops = integer(message, "iteration"), number(message, "flops")
     state.scale, state.recurse = floats(message, "scale"), integer(message, "recurse") != 0
-    state.loss = float(message, "loss")
+    state.loss = number(message, "loss")
     return state
 end
 
 function read_transfer(message::Message, i::Int)
-    starts, rows = integers(message, numbered("starts", i)), integers(message, numbered("indices", i))
-    fine, values = integer(message, numbered("fine", i)), floats(message, numbered("values", i))
+    starts, rows = integers(message, numbered("starts", i)),
+        integers(message, numbered("indices", i))
+    fine, values = integer(message, numbered("fine", i)),
+        floats(message, numbered("values", i))
     P = SparseMatrixCSC{Float64, Int}(fine, length(starts) - 1, starts, rows, values)
-    return Transfer(P, float(message, numbered("sigma", i)))
+    return Transfer(P, number(message, numbered("sigma", i)))
 end
 
 function answer_info(reply::IOBuffer, ::Message)
@@ -103,7 +116,13 @@ function answer_info(reply::IOBuffer, ::Message)
     field!(reply, "threads", string(Threads.nthreads()))
     field!(reply, "amg", has_amg() ? "AlgebraicMultigrid.jl" : "pyamg")
     # The way to ask OpenBLAS for its kernel went with Julia 1.7, whose own copy knows today's processors.
-    field!(reply, "blas", @static VERSION < v"1.7-" ? String(BLAS.openblas_get_config()) : string(BLAS.get_config()))
+    field!(
+        reply,
+        "blas",
+        @static VERSION < v"1.7-" ?
+            String(BLAS.openblas_get_config()) :
+            string(BLAS.get_config())
+    )
     return nothing
 end
 
@@ -118,7 +137,7 @@ end
 
 function answer_coarsen(reply::IOBuffer, message::Message)
     A = coupling_matrix(read_problem(message), floats(message, "x"))
-    P = ruge_stuben(A, float(message, "strength"))
+    P = ruge_stuben(A, number(message, "strength"))
     return P === nothing ? field!(reply, "couplings", A) : field!(reply, "prolongation", P)
 end
 
@@ -127,13 +146,27 @@ function answer_advance(reply::IOBuffer, message::Message)
     for i in 1:integer(message, "transfers")
         push!(transfers, Base.invokelatest(read_transfer, message, i)::Transfer)
     end
-    iterations, seconds = integer(message, "iterations"), float(message, "seconds")
-    rows = advance!(state, read_problem(message), read_options(message), transfers, iterations, seconds)
+    iterations, seconds = integer(message, "iterations"), number(message, "seconds")
+    rows = advance!(
+        state,
+        read_problem(message),
+        read_options(message),
+        transfers,
+        iterations,
+        seconds,
+    )
     field!(reply, "trace", rows)
     field!(reply, "x", state.x)
     field!(reply, "scale", state.scale)
     field!(reply, "status", String(state.status))
-    numbers = [state.λ, state.flops, state.loss, state.gradient_norm, Float64(state.iteration), Float64(state.recurse)]
+    numbers = [
+        state.λ,
+        state.flops,
+        state.loss,
+        state.gradient_norm,
+        Float64(state.iteration),
+        Float64(state.recurse),
+    ]
     return field!(reply, "numbers", numbers)
 end
 
@@ -166,16 +199,26 @@ function serve()
     # Linux then ends this process with its parent, even in the middle of an iteration.
     @static if Sys.islinux()
         PR_SET_PDEATHSIG, SIGKILL = 1, 9
-        ccall(:prctl, Cint, (Cint, Culong, Culong, Culong, Culong), PR_SET_PDEATHSIG, SIGKILL, 0, 0, 0)
+        ccall(
+            :prctl,
+            Cint,
+            (Cint, Culong, Culong, Culong, Culong),
+            PR_SET_PDEATHSIG,
+            SIGKILL,
+            0,
+            0,
+            0,
+        )
     end
     # Whatever a package prints must not land among the replies.
     replies = stdout
-    redirect_stdout(stderr)
-    while !eof(stdin)
-        reply = handle(read_sized(stdin))
-        write(replies, Int64(length(reply)))
-        write(replies, reply)
-        flush(replies)
+    redirect_stdout(stderr) do
+        while !eof(stdin)
+            reply = handle(read_sized(stdin))
+            write(replies, Int64(length(reply)))
+            write(replies, reply)
+            flush(replies)
+        end
     end
     return nothing
 end

@@ -8,20 +8,20 @@ The constants of LM and MLM, by default the paper's. `step` is `:cgls` or `:dire
 The sub-network model calls the problem itself with shorter vectors.
 """
 Base.@kwdef struct Options
-    gradient_tol::Float64 = 1e-4
+    gradient_tol::Float64 = 1.0e-4
     loss_tol::Float64 = 0.0
     max_iterations::Int = 2000
     step::Symbol = :cgls
     geodesic::Bool = false
     scaling::Bool = false
     lambda0::Float64 = 0.05
-    lambda_min::Float64 = 1e-6
+    lambda_min::Float64 = 1.0e-6
     eta1::Float64 = 0.1
     eta2::Float64 = 0.75
     gamma1::Float64 = 0.85
     gamma2::Float64 = 0.5
     gamma3::Float64 = 1.5
-    theta::Float64 = 1e-2
+    theta::Float64 = 1.0e-2
     cycle::Symbol = :v
     coarse_iterations::Int = 10
     coarse_model::Symbol = :subnetwork
@@ -67,7 +67,7 @@ const PROBE = 0.1
 const MAX_ACCELERATION = 0.75
 # A free-form coarse solve still needs an end, because the corrected model can be unbounded below.
 const FREE_ITERATIONS = 100
-const MAX_DAMPING = 1e100
+const MAX_DAMPING = 1.0e100
 
 "The minimisation of `|F(x)|²/2 + cᵀx` on one level, where `c` is the `correction` of model (8)."
 mutable struct Level
@@ -82,14 +82,29 @@ mutable struct Level
 end
 
 "`gradient` is what the gradient at the start must be, by (7). It is empty on the finest level."
-function Level(J::Linearisation, state::State, options::Options, transfers::Vector{Transfer}, gradient::Vec)
+function Level(
+    J::Linearisation,
+    state::State,
+    options::Options,
+    transfers::Vector{Transfer},
+    gradient::Vec,
+)
     correction = isempty(gradient) ? gradient : plus(gradient, -1.0, J.gradient)
     direct = options.step == :direct || !isempty(correction)
     galerkin = options.coarse_model == :galerkin && !isempty(transfers)
     factor = direct ? similar(J.square) : Mat(undef, 0, 0)
     galerkin_Jt = galerkin ? similar(J.Jt) : Mat(undef, 0, 0)
     state.status = :running
-    return refresh!(Level(J, state, options, transfers, correction, gradient, factor, galerkin_Jt))
+    return refresh!(Level(
+        J,
+        state,
+        options,
+        transfers,
+        correction,
+        gradient,
+        factor,
+        galerkin_Jt,
+    ))
 end
 
 "What became of one step."
@@ -113,7 +128,10 @@ function iterate!(level::Level)
     stuck = !recursive && x == state.x
     trial = Trial(state.λ, decrease, ρ, recursive, ρ >= options.eta1 && move!(level, x))
     if trial.accepted
-        state.λ = max(options.lambda_min, (ρ >= options.eta2 ? options.gamma2 : options.gamma1) * state.λ)
+        state.λ = max(
+            options.lambda_min,
+            (ρ >= options.eta2 ? options.gamma2 : options.gamma1) * state.λ,
+        )
     else
         state.λ *= options.gamma3
     end
@@ -131,13 +149,16 @@ function coarse_model_is_useful(level::Level)
     isempty(level.transfers) && return false
     restricted = magnitude(restrict(level.transfers[1], level.gradient))
     options = level.options
-    return restricted >= options.kappa * level.state.gradient_norm && restricted > options.gradient_tol
+    return restricted >= options.kappa * level.state.gradient_norm &&
+        restricted > options.gradient_tol
 end
 
 "Step 7. The linear correction rules out CGLS below the finest level."
 function taylor_step(level::Level)
     J, state, options = level.J, level.state, level.options
-    options.step == :cgls && isempty(level.correction) && return cgls_step(J, state.λ, options.theta)
+    options.step == :cgls &&
+        isempty(level.correction) &&
+        return cgls_step(J, state.λ, options.theta)
     solver = factorise!(level.factor, J, state.scale, state.λ)
     s = direct_step(solver, J.F, level.correction)
     predicted = (solver.λ * step_length(state, s)^2 - inner(level.gradient, s)) / 2
@@ -155,8 +176,11 @@ function accelerate(level::Level, step::Step, solver::DirectSolver)
     acceleration = direct_step(solver, scale!(bend, 1 / PROBE^2), Float64[])
     short, long = minmax(length(J.F), length(s))
     flops = step.flops + 2 * short * (long + short)
-    trusted = 2 * step_length(state, acceleration) <= MAX_ACCELERATION * step_length(state, s)
-    return trusted ? Step(plus(s, 0.5, acceleration), step.predicted, flops) : Step(s, NaN, flops)
+    trusted = 2 * step_length(state, acceleration) <=
+        MAX_ACCELERATION * step_length(state, s)
+    return trusted ?
+        Step(plus(s, 0.5, acceleration), step.predicted, flops) :
+        Step(s, NaN, flops)
 end
 
 "Step 8: minimise the corrected coarse model, and prolong the result."
@@ -170,7 +194,13 @@ function recursive_step(level::Level)
         start, gradient, σ = zeros(length(start)), scale!(gradient, 1 / σ), 1.0
     end
     state = State(start, level.state.λ)
-    coarse = Level(Linearisation(problem, start, count), state, options, level.transfers[2:end], gradient)
+    coarse = Level(
+        Linearisation(problem, start, count),
+        state,
+        options,
+        level.transfers[2:end],
+        gradient,
+    )
     limit = options.cycle == :v ? options.coarse_iterations : FREE_ITERATIONS
     decrease, jacobians = 0.0, 1
     while state.status == :running && state.iteration < limit
@@ -206,12 +236,14 @@ end
 
 function refresh!(level::Level)
     J, state, options = level.J, level.state, level.options
-    level.gradient = isempty(level.correction) ? copy(J.gradient) : plus(J.gradient, 1.0, level.correction)
+    level.gradient = isempty(level.correction) ?
+        copy(J.gradient) :
+        plus(J.gradient, 1.0, level.correction)
     state.loss = inner(J.F, J.F) / 2
     state.gradient_norm = magnitude(level.gradient)
     if options.scaling
         norms = squared_column_norms(J)
-        for i in 1:length(norms)
+        for i in eachindex(norms)
             least = !isempty(state.scale) ? state.scale[i] : norms[i] > 0 ? 0.0 : 1.0
             norms[i] = max(least, sqrt(norms[i]))
         end
@@ -229,7 +261,7 @@ end
 function step_length(state::State, s::Vec)
     isempty(state.scale) && return magnitude(s)
     total = 0.0
-    for i in 1:length(s)
+    for i in eachindex(s)
         total += (s[i] * state.scale[i])^2
     end
     return sqrt(total)
@@ -251,7 +283,13 @@ function advance!(
 )
     started, rows, fresh = time_ns(), Row[], isnan(state.loss)
     count = length(residuals(problem, state.x)::Vec)
-    level = Level(Linearisation(problem, state.x, count), state, options, transfers, Float64[])
+    level = Level(
+        Linearisation(problem, state.x, count),
+        state,
+        options,
+        transfers,
+        Float64[],
+    )
     fresh && push!(rows, Row(state, Trial(state.λ, NaN, NaN, false, true), started))
     for _ in 1:min(iterations, options.max_iterations - state.iteration)
         state.status == :running || break
@@ -265,9 +303,17 @@ function advance!(
 end
 
 function Row(state::State, trial::Trial, started::UInt64)
-    seconds = (time_ns() - started) / 1e9
+    seconds = (time_ns() - started) / 1.0e9
     return Row(
-        state.iteration, state.loss, state.gradient_norm, trial.λ, trial.ρ, trial.recursive, trial.accepted, state.flops, seconds,
+        state.iteration,
+        state.loss,
+        state.gradient_norm,
+        trial.λ,
+        trial.ρ,
+        trial.recursive,
+        trial.accepted,
+        state.flops,
+        seconds,
     )
 end
 
@@ -282,7 +328,12 @@ rosenbrock = FunctionProblem(x -> [10(x[2] - x[1]^2), 1 - x[1]], x -> [-20x[1] 1
 state, trace = solve(rosenbrock, [-1.2, 1.0]; step = :direct, gradient_tol = 1e-10)
 ```
 """
-function solve(problem::Problem, x0::AbstractVector; transfers::Vector{Transfer} = Transfer[], kwargs...)
+function solve(
+    problem::Problem,
+    x0::AbstractVector;
+    transfers::Vector{Transfer} = Transfer[],
+    kwargs...,
+)
     options = Options(; kwargs...)
     check(options, length(x0), transfers)
     state = State(Vec(x0), options.lambda0)
@@ -293,8 +344,14 @@ function check(options::Options, unknowns::Int, transfers::Vector{Transfer})
     need(holds, what) = holds || throw(ArgumentError(what))
     need(options.step in (:cgls, :direct), "step must be :cgls or :direct")
     need(options.cycle in (:v, :free), "cycle must be :v or :free")
-    need(options.coarse_model in (:subnetwork, :galerkin), "coarse_model must be :subnetwork or :galerkin")
-    need(options.step == :direct || !(options.geodesic || options.scaling), "this option needs step = :direct")
+    need(
+        options.coarse_model in (:subnetwork, :galerkin),
+        "coarse_model must be :subnetwork or :galerkin",
+    )
+    need(
+        options.step == :direct || !(options.geodesic || options.scaling),
+        "this option needs step = :direct",
+    )
     for transfer in transfers
         need(size(transfer.P, 1) == unknowns, "a transfer does not fit the level above it")
         unknowns = size(transfer.P, 2)

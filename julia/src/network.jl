@@ -43,9 +43,11 @@ function NetworkProblem(activation::Symbol, blocks::Vector{Block}, rows::Int = t
     activation in ACTIVATIONS || throw(ArgumentError("unknown activation"))
     dimension, count, derivatives, registers = size(blocks[1].points, 1), 0, 0, 0
     for block in blocks
-        size(block.points) == (dimension, length(block.weights)) || throw(ArgumentError("misshapen points"))
+        size(block.points) == (dimension, length(block.weights)) ||
+            throw(ArgumentError("misshapen points"))
         for axis in block.program.derivatives
-            0 <= axis <= dimension || throw(ArgumentError("a derivative along an axis that does not exist"))
+            0 <= axis <= dimension ||
+                throw(ArgumentError("a derivative along an axis that does not exist"))
         end
         count += length(block.weights)
         derivatives = max(derivatives, size(block.program.derivatives, 2))
@@ -53,7 +55,16 @@ function NetworkProblem(activation::Symbol, blocks::Vector{Block}, rows::Int = t
     end
     scratch = Scratch[]
     for _ in 1:Threads.nthreads()
-        push!(scratch, Scratch(Float64[], Mat(undef, 0, 4), Mat(undef, 0, 2), zeros(derivatives), zeros(registers)))
+        push!(
+            scratch,
+            Scratch(
+                Float64[],
+                Mat(undef, 0, 4),
+                Mat(undef, 0, 2),
+                zeros(derivatives),
+                zeros(registers),
+            ),
+        )
     end
     return NetworkProblem(activation, blocks, rows, dimension, count, scratch)
 end
@@ -74,7 +85,8 @@ const THREADED_WORK = 2^16
 "`Jt` has a row for each weight, or only for the output layer's `[v; d]`, or none for the residuals alone."
 function jacobian!(F::Vec, Jt::Mat, problem::NetworkProblem, p::Vec, rows::UnitRange{Int})
     r = neurons(problem, p)
-    length(p) == (problem.dimension + 2) * r + 1 || throw(ArgumentError("the weights do not fit the network"))
+    length(p) == (problem.dimension + 2) * r + 1 ||
+        throw(ArgumentError("the weights do not fit the network"))
     if length(problem.scratch) > 1 && length(rows) * r >= THREADED_WORK
         # Called dynamically, so that a small run never compiles it.
         Base.invokelatest(threaded_rows!, F, Jt, problem, p, rows)
@@ -84,27 +96,48 @@ function jacobian!(F::Vec, Jt::Mat, problem::NetworkProblem, p::Vec, rows::UnitR
     return nothing
 end
 
-function threaded_rows!(F::Vec, Jt::Mat, problem::NetworkProblem, p::Vec, rows::UnitRange{Int})
+function threaded_rows!(
+    F::Vec,
+    Jt::Mat,
+    problem::NetworkProblem,
+    p::Vec,
+    rows::UnitRange{Int},
+)
     parts, start = length(problem.scratch), first(rows)
     Threads.@threads for part in 1:parts
-        share = (start + (part - 1) * length(rows) ÷ parts):(start + part * length(rows) ÷ parts - 1)
+        share = (start + (part - 1) * length(rows) ÷ parts):(
+                start + part * length(rows) ÷ parts - 1
+            )
         fill_rows!(F, Jt, problem, p, share, start, problem.scratch[part])
     end
     return nothing
 end
 
 "Compute `rows` of the residual and the Jacobian. Row `start` goes to the first column of `Jt`."
-function fill_rows!(F::Vec, Jt::Mat, problem::NetworkProblem, p::Vec, rows::UnitRange{Int}, start::Int, scratch::Scratch)
+function fill_rows!(
+    F::Vec,
+    Jt::Mat,
+    problem::NetworkProblem,
+    p::Vec,
+    rows::UnitRange{Int},
+    start::Int,
+    scratch::Scratch,
+)
     r, before = neurons(problem, p), 0
     if length(scratch.z) != r
         scratch.z, scratch.σ, scratch.mixes = zeros(r), Mat(undef, r, 4), Mat(undef, r, 2)
     end
     for block in problem.blocks
-        for point in max(1, first(rows) - before):min(length(block.weights), last(rows) - before)
+        for point in max(1, first(rows) - before):min(
+                    length(block.weights),
+                    last(rows) - before,
+                )
             forward!(scratch, problem.activation, p, block, point)
             run!(scratch.registers, block.program, block.data, point, scratch.u)
-            F[before + point] = block.weights[point] * scratch.registers[block.program.outputs[1]]
-            isempty(Jt) || pull_back!(Jt, before + point - start + 1, scratch, p, block, point)
+            F[before + point] = block.weights[point] *
+                scratch.registers[block.program.outputs[1]]
+            isempty(Jt) ||
+                pull_back!(Jt, before + point - start + 1, scratch, p, block, point)
         end
         before += length(block.weights)
     end
@@ -123,11 +156,14 @@ function forward!(scratch::Scratch, activation::Symbol, p::Vec, block::Block, po
         end
     end
     activate!(σ, z, activation)
-    @inbounds for k in 1:size(derivatives, 2)
+    @inbounds for k in axes(derivatives, 2)
         a, b = derivatives[1, k], derivatives[2, k]
         column, total = 1 + (a > 0) + (b > 0), 0.0
         @simd for j in 1:r
-            total += p[j] * σ[j, column] * ifelse(a > 0, p[a * r + j], 1.0) * ifelse(b > 0, p[b * r + j], 1.0)
+            total += p[j] *
+                σ[j, column] *
+                ifelse(a > 0, p[a * r + j], 1.0) *
+                ifelse(b > 0, p[b * r + j], 1.0)
         end
         scratch.u[k] = a == 0 ? total + p[end] : total
     end
@@ -146,7 +182,7 @@ One row of the Jacobian. With `c` for the partials, and for each neuron the mixe
 function pull_back!(Jt::Mat, row::Int, scratch::Scratch, p::Vec, block::Block, point::Int)
     σ, mixes, derivatives = scratch.σ, fill!(scratch.mixes, 0.0), block.program.derivatives
     r, c₀ = size(σ, 1), 0.0
-    @inbounds for k in 1:size(derivatives, 2)
+    @inbounds for k in axes(derivatives, 2)
         a, b, c = derivatives[1, k], derivatives[2, k], partial(scratch, block, point, k)
         if a == 0
             c₀ = c
@@ -168,7 +204,14 @@ function pull_back!(Jt::Mat, row::Int, scratch::Scratch, p::Vec, block::Block, p
 end
 
 "The entries for `b`, which `pull_back!` has left in `scratch.z`, and for each `wₐ`."
-function hidden_layer!(Jt::Mat, row::Int, scratch::Scratch, p::Vec, block::Block, point::Int)
+function hidden_layer!(
+    Jt::Mat,
+    row::Int,
+    scratch::Scratch,
+    p::Vec,
+    block::Block,
+    point::Int,
+)
     σ, in_bias, derivatives = scratch.σ, scratch.z, block.program.derivatives
     r, dimension = length(in_bias), size(block.points, 1)
     @inbounds for a in 1:(dimension + 1)
@@ -177,12 +220,15 @@ function hidden_layer!(Jt::Mat, row::Int, scratch::Scratch, p::Vec, block::Block
             Jt[a * r + j, row] = x * in_bias[j]
         end
     end
-    @inbounds for k in 1:size(derivatives, 2), place in 1:2
+    @inbounds for k in axes(derivatives, 2), place in 1:2
         a, other = derivatives[place, k], derivatives[3 - place, k]
         a == 0 && continue
         c, column = partial(scratch, block, point, k), 2 + (other > 0)
         @simd ivdep for j in 1:r
-            Jt[a * r + j, row] += c * p[j] * σ[j, column] * ifelse(other > 0, p[other * r + j], 1.0)
+            Jt[a * r + j, row] += c *
+                p[j] *
+                σ[j, column] *
+                ifelse(other > 0, p[other * r + j], 1.0)
         end
     end
     return nothing

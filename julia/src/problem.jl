@@ -60,7 +60,20 @@ function Linearisation(@nospecialize(problem::Problem), x::Vec, count::Int)
     wide = count < n && rows == count
     side = wide ? count : n
     Jt, square = Mat(undef, n, rows), Mat(undef, side, side)
-    return linearise!(Linearisation(problem, x, zeros(count), Jt, zeros(n), square, false, wide, rows < count), x)
+    return linearise!(
+        Linearisation(
+            problem,
+            x,
+            zeros(count),
+            Jt,
+            zeros(n),
+            square,
+            false,
+            wide,
+            rows < count,
+        ),
+        x,
+    )
 end
 
 function linearise!(J::Linearisation, x::Vec)
@@ -96,7 +109,9 @@ times(J::Linearisation, v::Vec) = BLAS.gemv!('T', 1.0, J.Jt, v, 0.0, zeros(lengt
 
 function transposed_times(J::Linearisation, v::Vec)
     product = zeros(length(J.x))
-    return J.streamed ? stream!(product, J, v, false) : BLAS.gemv!('N', 1.0, J.Jt, v, 0.0, product)
+    return J.streamed ?
+        stream!(product, J, v, false) :
+        BLAS.gemv!('N', 1.0, J.Jt, v, 0.0, product)
 end
 
 function square(J::Linearisation)
@@ -107,7 +122,7 @@ end
 
 function squared_column_norms(J::Linearisation)
     norms = zeros(length(J.x))
-    for column in 1:(J.streamed ? 1 : length(J.F)), i in 1:length(norms)
+    for column in 1:(J.streamed ? 1 : length(J.F)), i in eachindex(norms)
         @inbounds norms[i] += J.streamed ? J.square[i, i] : J.Jt[i, column]^2
     end
     return norms

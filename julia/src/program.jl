@@ -23,7 +23,7 @@ end
 "Fill `registers` for one point, whose derivatives of u are `u` and whose data are `data[point, :]`."
 function run!(registers::Vec, program::Program, data::Mat, point::Int, u::Vec)
     code = program.code
-    for i in 1:size(code, 2)
+    for i in axes(code, 2)
         op, a = code[1, i], code[2, i]
         registers[i] = if op == Op.CONSTANT
             program.constants[a]

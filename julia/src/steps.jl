@@ -21,7 +21,13 @@ function cgls_step(J::Linearisation, λ::Float64, θ::Float64)
     G, wide = square(J), J.wide
     target = scale!(copy(wide ? J.F : J.gradient), -1.0)
     n = length(target)
-    y, Gy, p, Gp, q, Gq, image = zeros(n), zeros(n), zeros(n), zeros(n), copy(target), zeros(n), zeros(n)
+    y, Gy, p, Gp, q, Gq, image = zeros(n),
+        zeros(n),
+        zeros(n),
+        zeros(n),
+        copy(target),
+        zeros(n),
+        zeros(n)
     γ_before, iterations = Inf, 0
     while iterations < CG_PATIENCE * n
         symmetric_times!(Gq, G, q)
@@ -39,7 +45,11 @@ function cgls_step(J::Linearisation, λ::Float64, θ::Float64)
         γ_before, iterations = γ, iterations + 1
     end
     predicted = inner(wide ? Gy : y, plus(target, -0.5, Gy))
-    return Step(wide ? transposed_times(J, y) : y, predicted, 4.0 * length(J.F) * length(J.x) * iterations)
+    return Step(
+        wide ? transposed_times(J, y) : y,
+        predicted,
+        4.0 * length(J.F) * length(J.x) * iterations,
+    )
 end
 
 """
@@ -60,7 +70,7 @@ function factorise!(factor::Mat, J::Linearisation, scale::Vec, λ::Float64)
     while true
         copyto!(factor, G)
         rounding = 0.0
-        for i in 1:size(G, 1)
+        for i in axes(G, 1)
             weight = J.wide || isempty(scale) ? 1.0 : scale[i]^2
             factor[i, i] += λ * weight
             rounding = max(rounding, eps() * G[i, i] / weight)
@@ -73,7 +83,7 @@ end
 
 function scaled_square(J::Linearisation, scale::Vec)
     scaled = similar(J.Jt)
-    for column in 1:size(scaled, 2), i in 1:length(scale)
+    for column in axes(scaled, 2), i in eachindex(scale)
         @inbounds scaled[i, column] = J.Jt[i, column] / scale[i]
     end
     return BLAS.syrk!('U', 'T', 1.0, scaled, 0.0, similar(J.square))

@@ -13,7 +13,7 @@ Transfer(P::AbstractMatrix) = Transfer(sparse(P), 1.0)
 "Overwrite each column of `coarse` with `Pᵀ` times that of `fine`."
 function gather!(coarse::Mat, P::SparseMatrixCSC{Float64, Int}, fine::Mat)
     rows, values = rowvals(P), nonzeros(P)
-    @inbounds for column in 1:size(fine, 2), j in 1:size(P, 2)
+    @inbounds for column in axes(fine, 2), j in axes(P, 2)
         total = 0.0
         @simd for k in nzrange(P, j)
             total += values[k] * fine[rows[k], column]
@@ -32,7 +32,7 @@ end
 function prolong(transfer::Transfer, y::Vec)
     P = transfer.P
     x = zeros(size(P, 1))
-    for j in 1:length(y), k in nzrange(P, j)
+    for j in eachindex(y), k in nzrange(P, j)
         x[rowvals(P)[k]] += nonzeros(P)[k] * y[j]
     end
     return x
@@ -56,7 +56,10 @@ function jacobian!(F::Vec, Jt::Mat, problem::Galerkin, y::Vec, rows::UnitRange{I
     return nothing
 end
 
-const AMG = Base.PkgId(Base.UUID("2169fc97-5a83-5252-b627-83903c6c433c"), "AlgebraicMultigrid")
+const AMG = Base.PkgId(
+    Base.UUID("2169fc97-5a83-5252-b627-83903c6c433c"),
+    "AlgebraicMultigrid",
+)
 
 "Whether AlgebraicMultigrid.jl is in the environment."
 has_amg() = Base.locate_package(AMG) !== nothing

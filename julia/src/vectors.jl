@@ -2,7 +2,7 @@
 
 @noinline function inner(a::Vec, b::Vec)
     total = 0.0
-    @inbounds @simd for i in 1:length(a)
+    @inbounds @simd for i in eachindex(a)
         total += a[i] * b[i]
     end
     return total
@@ -12,7 +12,7 @@ magnitude(a::Vec) = sqrt(inner(a, a))
 
 "Overwrite `y` with `α x + β y`."
 @noinline function combine!(y::Vec, α::Float64, x::Vec, β::Float64)
-    @inbounds @simd for i in 1:length(y)
+    @inbounds @simd for i in eachindex(y)
         y[i] = α * x[i] + β * y[i]
     end
     return y
@@ -22,7 +22,7 @@ end
 plus(y::Vec, α::Float64, x::Vec) = combine!(copy(y), α, x, 1.0)
 
 @noinline function scale!(x::Vec, α::Float64)
-    for i in 1:length(x)
+    for i in eachindex(x)
         x[i] *= α
     end
     return x
@@ -30,7 +30,7 @@ end
 
 "Divide `x` by `scale` entry by entry. An empty `scale` stands for ones."
 @noinline function divide!(x::Vec, scale::Vec)
-    for i in 1:length(scale)
+    for i in eachindex(scale)
         x[i] /= scale[i]
     end
     return x
@@ -45,7 +45,7 @@ end
 
 "Overwrite `y` with `A x`, from the upper triangle of a symmetric `A`. BLAS would start threads for it."
 function symmetric_times!(y::Vec, A::Mat, x::Vec)
-    @inbounds for j in 1:length(x)
+    @inbounds for j in eachindex(x)
         xj, total = x[j], 0.0
         @simd for i in 1:(j - 1)
             y[i] += A[i, j] * xj

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from pyml.cli.bench import bench
 from pyml.cli.output import force_option, json_option, print_fields, print_json
 from pyml.cli.reading import print_notes, table_options
 from pyml.cli.watch import Watch
@@ -247,3 +248,6 @@ def _report(solution: "Solution", as_json: bool) -> None:
     )
     if not solution.success:
         raise click.exceptions.Exit(1)
+
+
+pde.add_command(bench)

@@ -67,9 +67,7 @@ class UserProblem:
         residuals, shape = self.residuals(x), (self._count, len(x))
         self.njev += 1
         if not callable(self._jac):
-            return DenseJacobian(
-                residuals, np.column_stack([self._column(x, residuals, i) for i in range(len(x))])
-            )
+            return DenseJacobian(residuals, self._differences(x, residuals))
         matrix = real_array("the value of jac", self._jac(x.copy(), *self._args, **self._kwargs), 2)
         if matrix.shape != shape and not (len(x) == 1 and matrix.size == self._count):
             raise InputError(f"jac returned shape {matrix.shape}, and (residuals, unknowns) is {shape}")
@@ -82,24 +80,25 @@ class UserProblem:
             raise InputError(f"fun returned {self._count} residuals at x0, and later {len(residuals)}")
         return residuals
 
-    def _column(self, x: Array, residuals: Array, i: int) -> Array:
-        """A column of the Jacobian by differences.
+    def _differences(self, x: Array, residuals: Array) -> Array:
+        """The Jacobian by differences.
 
-        The step is relative to ``x[i]``, so that tiny parameters are differenced well. Where that step is lost
-        in the rounding of F, as for a parameter that passes near zero, it grows towards an absolute one.
+        Each step is relative to its ``x[i]``, so that tiny parameters are differenced well. Where that step is
+        lost in the rounding of F, as for a parameter that passes near zero, it grows towards an absolute one.
         """
         relative = _STEPS[str(self._jac)]
-        step, largest = relative * (abs(x[i]) or 1), relative * max(1, abs(x[i]))
-        while True:
-            change, width = self._difference(x, residuals, i, step)
-            if step >= largest or not np.abs(change).max() <= 1e-3 * relative * max(
-                1, np.abs(residuals).max()
-            ):
-                return change / width
-            step = min(largest, 1e3 * step)
+        steps = relative * np.where(x == 0, 1, np.abs(x))
+        columns = [self._quotient(x, residuals, i, step) for i, step in enumerate(steps)]
+        # The size of the terms that F is made of, which may be far above that of F.
+        terms = max(np.abs(residuals).max(), *(np.abs(c * v).max() for c, v in zip(columns, x, strict=True)))
+        for i, step in enumerate(steps):
+            while step < relative and step * np.abs(columns[i]).max() <= 1e-3 * relative * terms:
+                step = min(relative, 1e3 * step)
+                columns[i] = self._quotient(x, residuals, i, step)
+        return np.column_stack(columns)
 
-    def _difference(self, x: Array, residuals: Array, i: int, step: float) -> tuple[Array, float]:
-        """The change of F and of ``x[i]``; one-sided where F is not finite on the other side."""
+    def _quotient(self, x: Array, residuals: Array, i: int, step: float) -> Array:
+        """The difference quotient in ``x[i]``, one-sided where F is not finite on the other side."""
         ends = []
         for sign in (1, -1):
             moved = x.copy()
@@ -109,6 +108,6 @@ class UserProblem:
                 if self._jac == "2-point":
                     break
         if not ends:
-            return np.full(self._count, np.nan), step
+            return np.full(self._count, np.nan)
         (first, at_first), (second, at_second), *_ = *ends, (residuals, x[i])
-        return first - second, at_first - at_second
+        return (first - second) / (at_first - at_second)

@@ -37,7 +37,8 @@ class Options:
         kappa: The constant of test (9).
         strength: The threshold for a strong coupling in Ruge–Stüben coarsening.
         operator_scaling: Divide P and R by their largest entry (``max``) or largest row sum (``rows``), give
-            P unit ``columns``, or leave them as they are (``none``).
+            P unit ``columns``, or leave them as they are (``none``). By default ``none``, or ``columns``
+            for the Galerkin model.
         rebuild: Rebuild the transfer operators after every so many iterations; 0 builds them once.
     """
 
@@ -61,7 +62,7 @@ class Options:
     coarse_model: str = "subnetwork"
     kappa: float = 0.1
     strength: float = 0.9
-    operator_scaling: str = "max"
+    operator_scaling: str = ""
     rebuild: int = 0
 
     def __post_init__(self) -> None:
@@ -75,6 +76,10 @@ class Options:
         check_choice("step", self.step, STEPS)
         check_choice("cycle", self.cycle, CYCLES)
         check_choice("coarse model", self.coarse_model, COARSE_MODELS)
+        if self.operator_scaling == "":
+            object.__setattr__(
+                self, "operator_scaling", "columns" if self.coarse_model == "galerkin" else "none"
+            )
         check_choice("operator scaling", self.operator_scaling, OPERATOR_SCALINGS)
         rules = {
             "eta1 <= eta2 < 1": self.eta1 <= self.eta2 < 1,

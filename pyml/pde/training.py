@@ -31,11 +31,6 @@ _SLICE_SECONDS = 0.25
 _JULIA_PAYS = 2**19
 
 
-def initial_weights(network: Network, neurons: int, rng: np.random.Generator) -> Array:
-    """Random starting weights, whose distribution the paper does not state."""
-    return rng.standard_normal(network.size(check_count("neurons", neurons)))
-
-
 def starting_weights(
     network: Network, neurons: int, collocation: Collocation, start: str, rng: np.random.Generator
 ) -> Array:

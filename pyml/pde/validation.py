@@ -92,7 +92,7 @@ def _differences(
     for name, (method, options) in _RUNS.items():
         if options.step == "cgls":
             # CG amplifies rounding too, unless it stops within a few iterations.
-            options = replace(options, lambda0=1e3 * damping, theta=10 * damping)
+            options = replace(options, lambda0=1e4 * damping, theta=100 * damping)
         elif not options.scaling:
             options = replace(options, lambda0=damping)
         options = replace(options, max_iterations=_ITERATIONS, gradient_tol=0)
