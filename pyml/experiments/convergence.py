@@ -82,4 +82,6 @@ def _events(trace: Trace) -> dict[str, NDArray[np.intp]]:
         coarse, accepted = trace["level"] > 0, trace["accepted"].astype(bool)
         found["coarse step accepted"] = coarse & accepted
         found["coarse step rejected"] = coarse & ~accepted
+    if "neurons" in trace:
+        found["new level"] = np.diff(trace["neurons"], prepend=trace["neurons"][0]) != 0
     return {event: np.flatnonzero(rows) for event, rows in found.items()}

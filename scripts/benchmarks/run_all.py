@@ -1,0 +1,137 @@
+"""Run every benchmark beside its peers, one at a time, and write docs/benchmarks.md.
+
+Name scripts to run only those; the page then keeps the last recorded rows of the others.
+"""
+
+import argparse
+import ast
+import json
+import os
+import platform
+import subprocess
+import sys
+from importlib.metadata import PackageNotFoundError, version
+from pathlib import Path
+
+import psutil
+from harness import RESULTS, ROOT
+
+PACKAGES = (
+    "numpy",
+    "scipy",
+    "numba",
+    "scikit-learn",
+    "glum",
+    "cyanure",
+    "mice",
+    "scikit-fem",
+    "pandas",
+    "dask",
+    "dask-glm",
+)
+INTRODUCTION = """# Benchmarks
+
+`scripts/benchmark` writes this page. Each figure is a ratio to a peer in the same run, with nothing else running.
+It needs `PYML_DATA` to name a folder of [reference data](architecture.md#reference-data).
+"""
+
+
+def benchmarks() -> dict[str, Path]:
+    """The scripts in this folder that report rows."""
+    scripts = sorted(Path(__file__).parent.glob("*.py"))
+    return {
+        script.stem: script
+        for script in scripts
+        if script.stem != "run_all" and '__name__ == "__main__"' in script.read_text()
+    }
+
+
+def table(header: list[str], rows: list[list[str]]) -> str:
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join("| " + " | ".join(cell.replace("|", r"\|") for cell in line) + " |" for line in lines)
+
+
+def processor() -> str:
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    return next(
+        (line.split(": ")[1] for line in lines if line.startswith("model name")), platform.processor()
+    )
+
+
+def installed(name: str) -> str:
+    try:
+        return f"{name} {version(name)}"
+    except PackageNotFoundError:
+        return f"no {name}"
+
+
+def machine() -> str:
+    import numba
+    from threadpoolctl import threadpool_info
+
+    blas = {
+        f"{pool['internal_api']} {pool['version']}, kernel {pool.get('architecture')}, {pool['num_threads']} threads"
+        for pool in threadpool_info()
+        if pool["user_api"] == "blas"
+    }
+    status = subprocess.run([sys.executable, "-m", "pyml", "julia", "status", "--json"], capture_output=True)
+    julia = json.loads(status.stdout)
+    rows = [
+        [
+            "processor",
+            f"{processor()}, {os.cpu_count()} cores, {psutil.virtual_memory().total / 2**30:.0f} GiB",
+        ],
+        [
+            "Python",
+            f"{platform.python_version()} on {platform.system()}, {numba.get_num_threads()} kernel threads",
+        ],
+        ["Python's BLAS", "; ".join(sorted(blas))],
+        [
+            "Julia",
+            ", ".join(f"{name} {julia[name]}" for name in ("julia_version", "route", "threads", "blas")),
+        ],
+        ["packages", ", ".join(map(installed, PACKAGES))],
+    ]
+    return "## Machine\n\n" + table(["part", "as measured"], rows)
+
+
+def section(script: Path) -> str:
+    """The script's docstring as a title and a method, then its rows without the columns that it left empty."""
+    title, _, method = (ast.get_docstring(ast.parse(script.read_text())) or "").partition("\n\n")
+    rows = json.loads((RESULTS / f"{script.stem}.json").read_text())
+    header = [name for name in rows[0] if any(row[name] for row in rows)]
+    parts = [
+        f"## {' '.join(title.split()).rstrip('.')}",
+        f"`scripts/benchmark {script.stem}`. {method.replace('``', '`')}".strip(),
+        table(header, [[row[name] for name in header] for row in rows]),
+    ]
+    return "\n\n".join(parts)
+
+
+def main() -> None:
+    scripts = benchmarks()
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(scripts))
+    parser.add_argument("--page-only", action="store_true", help="write the page from the recorded rows")
+    options = parser.parse_args()
+    if unknown := set(options.names) - set(scripts):
+        parser.error(f"no benchmark named {', '.join(unknown)}")
+
+    failed = []
+    for name in [] if options.page_only else options.names or scripts:
+        print(f"== {name}", flush=True)
+        if subprocess.run([sys.executable, scripts[name]]).returncode:
+            (RESULTS / f"{name}.json").unlink(missing_ok=True)
+            failed.append(name)
+    if failed:
+        sys.exit(f"failed: {', '.join(failed)}; the page is unchanged")
+    if missing := [name for name in scripts if not (RESULTS / f"{name}.json").exists()]:
+        print(f"The page is unchanged, as these have not run yet: {', '.join(missing)}")
+        return
+    page = [INTRODUCTION.strip(), machine(), *map(section, scripts.values())]
+    (ROOT / "docs" / "benchmarks.md").write_text("\n\n".join(page) + "\n")
+
+
+if __name__ == "__main__":
+    main()
