@@ -2,48 +2,67 @@
 
 import mmap
 import os
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pyml.blocks.base import Block, StreamedBlocks
-from pyml.blocks.budget import Budget
-from pyml.blocks.data import BlockData
+from pyml.blocks.base import Block, StreamedBlocks, spans
+from pyml.blocks.budget import Budget, row_bytes
 from pyml.core.errors import InputError, check_choice
+
+if TYPE_CHECKING:
+    from pyml.blocks.data import BlockData
+    from pyml.blocks.parquet import ParquetRows
 
 
 def open_blocks(
-    X: Any, y: Any = None, sample_weight: Any = None, memory: float | str | None = None
-) -> BlockData | None:
+    X: Any,
+    y: Any = None,
+    sample_weight: Any = None,
+    memory: float | str | None = None,
+    *,
+    columns: Sequence[str] | None = None,
+) -> "BlockData | None":
     """Data that streams within ``memory``; or None for data that is in memory, or would fit there.
 
-    ``X`` is a ``numpy.memmap``, an ``h5py.Dataset``, a ``polars.LazyFrame`` or the path of a Parquet file or
-    folder. With the last two, ``y`` and ``sample_weight`` may be names of columns.
+    ``X`` is a ``numpy.memmap``, an ``h5py.Dataset``, or the path of a Parquet file or folder. For Parquet,
+    ``y`` and ``sample_weight`` may be names of columns, and the features are ``columns`` or else the others.
     """
-    library = type(X).__module__.partition(".")[0]
-    if isinstance(X, str | os.PathLike) or (library == "polars" and type(X).__name__ == "LazyFrame"):
-        return _frame_blocks(X, y, sample_weight, Budget.of(memory))
-    if not (isinstance(X, np.memmap) or library == "h5py") or len(getattr(X, "shape", ())) != 2:
+    if isinstance(X, str | os.PathLike):
+        return _parquet_blocks(Path(X), y, sample_weight, Budget.of(memory), columns)
+    if not (isinstance(X, np.memmap) or _is_hdf5(X)) or len(getattr(X, "shape", ())) != 2:
         return None
-    budget = Budget.of(memory)
-    rows, width = X.shape
-    if 2 * 8 * rows * width <= budget.size:
+    budget, (rows, width) = Budget.of(memory), X.shape
+    if budget.holds(rows, row_bytes(width)):
         return None
     y, sample_weight = _aligned("y", y, rows), _aligned("sample_weight", sample_weight, rows)
-    read = partial(_array_block, X, y, sample_weight)
-    return BlockData(_streamed(read, rows, budget.block_rows(8 * width)), width, budget)
+    return _streamed(partial(_array_block, X, y, sample_weight), rows, width, budget)
 
 
-def _streamed(read: Any, rows: int, step: int) -> StreamedBlocks:
-    return StreamedBlocks([partial(read, slice(start, start + step)) for start in range(0, rows, step)])
+def _is_hdf5(array: Any) -> bool:
+    return type(array).__module__.startswith("h5py")
+
+
+def _streamed(
+    read: Callable[[slice, bool], Block],
+    rows: int,
+    width: int,
+    budget: Budget,
+    names: list[str] | None = None,
+) -> "BlockData":
+    from pyml.blocks.data import BlockData
+
+    loaders = [partial(read, slice(*span)) for span in spans(rows, budget.block_rows(row_bytes(width)))]
+    return BlockData(StreamedBlocks(loaders), width, budget, names)
 
 
 def _aligned(what: str, values: Any, rows: int) -> Any:
     if values is None:
         return None
-    if not (isinstance(values, np.ndarray) or type(values).__module__.startswith("h5py")):
+    if not (isinstance(values, np.ndarray) or _is_hdf5(values)):
         values = np.asarray(values)
     if values.shape not in ((rows,), (rows, 1)):
         raise InputError(f"{what} has the shape {values.shape}, but X has {rows} rows")
@@ -73,39 +92,35 @@ def _rows(array: Any, rows: slice) -> Any:
     return np.asarray(array[rows])
 
 
-def _frame_blocks(frame: Any, y: Any, weights: Any, budget: Budget) -> BlockData:
-    import polars as pl
+def _parquet_blocks(
+    path: Path, y: Any, weights: Any, budget: Budget, columns: Sequence[str] | None
+) -> "BlockData":
+    from pyml.blocks.parquet import ParquetRows
 
-    try:
-        if not isinstance(frame, pl.LazyFrame):
-            path = Path(frame)
-            frame = pl.scan_parquet(sorted(path.rglob("*.parquet")) if path.is_dir() else path, glob=False)
-        schema, rows = frame.collect_schema(), frame.select(pl.len()).collect().item()
-    except (pl.exceptions.PolarsError, OSError) as error:
-        raise InputError(f"cannot read X as Parquet: {str(error).splitlines()[0]}") from None
+    table = ParquetRows(str(path), path)
     named = [column for column in (y, weights) if isinstance(column, str)]
-    for column in named:
-        check_choice("column", column, schema.names())
-    names = [name for name in schema if name not in named and not name.startswith("__")]
+    names = [name for name in table.columns if name not in named] if columns is None else list(columns)
+    for column in {*named, *names} - set(table.columns):
+        check_choice("column", column, table.columns)
     y, weights = (
-        values if isinstance(values, str) else _aligned(what, values, rows)
+        values if isinstance(values, str) else _aligned(what, values, table.rows)
         for what, values in (("y", y), ("sample_weight", weights))
     )
-    read = partial(_frame_block, frame, names, y, weights)
-    return BlockData(_streamed(read, rows, budget.block_rows(8 * len(schema))), len(names), budget, names)
+    read = partial(_parquet_block, table, names, y, weights)
+    return _streamed(read, table.rows, len(names), budget, names)
 
 
-def _frame_block(frame: Any, names: list[str], y: Any, weights: Any, rows: slice, features: bool) -> Block:
-    import polars as pl
-
+def _parquet_block(
+    table: "ParquetRows", names: list[str], y: Any, weights: Any, rows: slice, features: bool
+) -> Block:
     wanted = [*(names if features else ()), *(column for column in (y, weights) if isinstance(column, str))]
-    part = frame.slice(rows.start, rows.stop - rows.start).select(pl.selectors.by_name(wanted)).collect()
-    vectors = [part[v].to_numpy() if isinstance(v, str) else _vector(v, rows) for v in (y, weights)]
+    frame: Any = table.read(rows.start, rows.stop, wanted) if wanted else None
+    vectors = [frame[v].to_numpy() if isinstance(v, str) else _vector(v, rows) for v in (y, weights)]
     if not features:
         return Block(None, *vectors)
     for name in names:
-        if not (part[name].dtype.is_numeric() or part[name].dtype == pl.Boolean):
+        if not (frame[name].dtype.is_numeric() or frame[name].dtype.to_python() is bool):
             raise InputError(
                 f"column {name!r} is not numeric; drop or encode it, or use pyml fit, which does"
             )
-    return Block(part[names].cast(pl.Float64).to_numpy(order="c"), *vectors)
+    return Block(frame[names].cast(float).to_numpy(order="c"), *vectors)

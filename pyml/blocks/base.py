@@ -64,5 +64,10 @@ class StreamedBlocks(Blocks):
         return (function(self._loaders[i](features), *args) for i, args in arguments.items())
 
 
+def spans(rows: int, step: int) -> list[tuple[int, int]]:
+    """The start and stop of each block of ``step`` rows."""
+    return [(start, min(start + step, rows)) for start in range(0, rows, step)]
+
+
 def _on_features(block: Block, function: Callable[[Any], Any]) -> Any:
     return function(block.X)

@@ -4,6 +4,7 @@ import re
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from pyml.core.errors import InputError, check_positive
 
@@ -22,13 +23,27 @@ class Budget:
         """From bytes, from text such as ``2GB`` or ``512MiB``, or for None half of what is free."""
         return cls(free_memory() // 2 if memory is None else parse_size(memory))
 
-    def block_rows(self, row_bytes: float) -> int:
-        """The rows in a block, which may exist in several forms at once while it is decoded."""
-        return max(1, int(min(self.size / 16, _LARGEST_BLOCK) / (row_bytes + 32)))
+    def holds(self, rows: int, size: float) -> bool:
+        """Whether ``rows`` rows of ``size`` bytes can be fitted whole, with room for the solver."""
+        return 2 * rows * (size + 32) <= self.size
 
-    def sample_rows(self, row_bytes: float) -> int:
-        """The rows in a coarse sample, with room for its coarser levels and for drawing it."""
-        return max(1, int(self.size / max(3 * (row_bytes + 32), 640)))
+    def block_rows(self, size: float) -> int:
+        """How many rows of ``size`` bytes go in a block, which has several forms while it is decoded."""
+        return max(1, int(min(self.size / 16, _LARGEST_BLOCK) / (size + 32)))
+
+    def sample_rows(self, size: float) -> int:
+        """How many go in a coarse sample, with room for its coarser levels and for drawing it."""
+        return max(1, int(self.size / max(3 * (size + 32), 640)))
+
+
+def row_bytes(width: int, nonzeros: float | None = None) -> float:
+    """The memory that a row takes: a dense one of ``width``, or a sparse one with ``nonzeros`` entries."""
+    return 8 * width if nonzeros is None else 16 * nonzeros
+
+
+def mean_nonzeros(X: Any) -> float | None:
+    """The mean number of entries in the rows of a sparse matrix, or None for an array."""
+    return X.nnz / X.shape[0] if hasattr(X, "nnz") else None
 
 
 def parse_size(memory: float | str) -> int:

@@ -8,10 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pyml.blocks.base import Block, Blocks
-from pyml.blocks.budget import Budget
-from pyml.blocks.objective import BlockSum, Classes, check_finite
+from pyml.blocks.budget import Budget, mean_nonzeros
+from pyml.blocks.objective import BlockSum, Classes
 from pyml.core.errors import InputError
 from pyml.core.types import Array
+from pyml.finitesum.checks import check_finite
 from pyml.finitesum.linear import LinearModel
 
 
@@ -55,13 +56,14 @@ class BlockData:
         """The objective of ``model``, with each row's weight multiplied by that of its class."""
         sizes = [scan.rows for scan in self._scans]
         total = self.class_totals.sum() if class_weights is None else self.class_totals @ class_weights
-        (row_bytes,) = self.blocks.map_some(_row_bytes, {int(np.argmax(sizes)): ()})
+        (nonzeros,) = self.blocks.map_some(_nonzeros, {int(np.argmax(sizes)): ()})
         return BlockSum(
             model,
             self.blocks,
             sizes,
             Classes(self.classes, class_weights),
-            sample_limit=self._budget.sample_rows(row_bytes),
+            budget=self._budget,
+            nonzeros=nonzeros,
             mean_weight=float(total) / sum(sizes),
         )
 
@@ -87,12 +89,11 @@ def _scan(block: Block) -> _Scan:
     return _Scan(len(y), labels, np.bincount(codes, block.weights, len(labels)).astype(float))
 
 
-def _row_bytes(block: Block) -> float:
-    rows, width = block.X.shape
-    return 16 * block.X.nnz / rows if hasattr(block.X, "nnz") else 8 * width
+def _nonzeros(block: Block) -> float | None:
+    return mean_nonzeros(block.X)
 
 
 def _on_finite(function: Callable[[Any], Any], X: Any) -> Any:
     X = X.tocsr() if hasattr(X, "tocsr") else X
-    check_finite(X)
+    check_finite("X", X)
     return function(X)

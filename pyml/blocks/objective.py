@@ -1,15 +1,18 @@
 """A linear model's objective over blocks of rows. Blocks return only sums, and rows drawn for a sample."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from pyml.blocks.base import Block, Blocks
+from pyml.blocks.budget import Budget, row_bytes
 from pyml.core.errors import InputError
 from pyml.core.types import Array, Indices
+from pyml.finitesum.checks import check_finite, check_matrix
 from pyml.finitesum.linear import LinearModel, LinearSum
 from pyml.finitesum.samples import Samples
 
@@ -33,7 +36,8 @@ class Classes:
 class BlockSum(LinearSum):
     """The objective on ``blocks``, which hold ``sizes`` rows. Rows are numbered through the blocks in order.
 
-    A subset is drawn by row number, so it is uniform over all rows however they are sorted or split.
+    A subset is drawn by row number, so it is uniform over all rows however they are sorted or split;
+    ``budget`` limits its size. ``nonzeros`` is the mean number of entries in a row, if the rows are sparse.
     """
 
     def __init__(
@@ -43,11 +47,13 @@ class BlockSum(LinearSum):
         sizes: Sequence[int],
         classes: Classes,
         *,
-        sample_limit: int,
+        budget: Budget,
+        nonzeros: float | None,
         mean_weight: float = 1.0,
     ) -> None:
         super().__init__(model, sum(sizes), mean_weight)
-        self.sample_limit = min(sample_limit, self.n)
+        self.nonzeros = nonzeros
+        self.sample_limit = min(budget.sample_rows(row_bytes(model.n_features, nonzeros)), self.n)
         self._blocks, self._classes = blocks, classes
         self._starts = np.cumsum([0, *sizes])
         self._filled = np.flatnonzero(sizes).tolist()
@@ -70,52 +76,49 @@ class BlockSum(LinearSum):
 def _block_sum(
     block: Block, classes: Classes, width: int, function: Callable[..., Array], args: tuple
 ) -> Array:
-    check_width(block.X, width)
-    samples = classes.samples(block)
+    samples = classes.samples(block._replace(X=_checked(block.X, width)))
     sums = function(samples, *args)
     # A bad entry spoils the sums, so sound data never pays for a search.
     if not np.isfinite(sums).all():
-        check_finite(samples.X)
+        check_finite("X", samples.X)
     return sums
 
 
 def _block_rows(block: Block, classes: Classes, width: int, rows: Indices) -> Samples:
-    check_width(block.X, width)
-    X = block.X.tocsr() if hasattr(block.X, "tocsr") else block.X
     weights = None if block.weights is None else block.weights[rows]
-    samples = classes.samples(Block(X[rows], block.y[rows], weights))
-    check_finite(samples.X)
+    samples = classes.samples(Block(_checked(block.X, width)[rows], block.y[rows], weights))
+    check_finite("X", samples.X)
     return samples
 
 
-def _joined(pieces: Any, rows: int) -> Samples:
+def _joined(pieces: Iterator[Samples], rows: int) -> Samples:
     """One block from many. Dense pieces are copied in as they arrive, so that the rows are held only once."""
-    sparse, targets, weights = [], [], []
-    X, done = None, 0
-    for piece in pieces:
-        if X is None and not sparse and not isinstance(piece.matrix, tuple):
-            X = np.empty((rows, piece.n_features))
-        if X is None:
+    first = next(pieces)
+    dense = np.empty((rows, first.n_features)) if isinstance(first.X, np.ndarray) else None
+    sparse, targets, weights, done = [], [], [], 0
+    for piece in chain([first], pieces):
+        if dense is None:
             sparse.append(piece.X)
         else:
-            X[done : done + len(piece)] = piece.X.toarray() if isinstance(piece.matrix, tuple) else piece.X
+            dense[done : done + len(piece)] = (
+                piece.X if isinstance(piece.X, np.ndarray) else piece.X.toarray()
+            )
         done += len(piece)
         targets.append(piece.targets)
         weights.append(piece.weights)
-    if X is None:
-        import scipy.sparse as sp
-
-        X = sp.vstack([sp.csr_array(part) for part in sparse], format="csr")
+    X = _stacked(sparse) if dense is None else dense
     return Samples.of(X, np.concatenate(targets), np.concatenate(weights))
 
 
-def check_width(X: Any, width: int) -> None:
-    """Refuse a block of another width, which the kernels would read out of bounds."""
-    if X.ndim != 2 or X.shape[1] != width:
-        raise InputError(f"a block of X has the shape {X.shape}, where {width} columns are expected")
+def _stacked(matrices: list[Any]) -> Any:
+    import scipy.sparse as sp
+
+    return sp.vstack([sp.csr_array(matrix) for matrix in matrices], format="csr")
 
 
-def check_finite(X: Any) -> None:
-    """Refuse an array or a CSR matrix that holds NaN or infinity."""
-    if not np.isfinite(X.data if hasattr(X, "tocsr") else X).all():
-        raise InputError("X holds NaN or infinity; fill or drop those entries")
+def _checked(X: Any, width: int) -> Any:
+    """A block's features in a form that the kernels can read without going out of bounds."""
+    X = check_matrix(X)
+    if X.shape[1] != width:
+        raise InputError(f"a block of X has {X.shape[1]} columns, where {width} are expected")
+    return X

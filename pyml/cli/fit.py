@@ -8,10 +8,10 @@ import click
 
 from pyml.cli.cluster import scheduler_option, workers_option
 from pyml.cli.output import force_option, json_option, print_fields, print_json
-from pyml.cli.reading import check_not_input, data_options, print_notes
+from pyml.cli.reading import data_options, print_notes
 from pyml.cli.watch import Watch
 from pyml.core.errors import InputError, check_positive
-from pyml.io.files import PathLike
+from pyml.io.files import PathLike, check_distinct
 
 if TYPE_CHECKING:
     from pyml.core.result import Result
@@ -74,7 +74,8 @@ def fit(
         check_positive("--tol", tol, allow_zero=True)
     if memory:
         job.limit_memory(memory)
-    check_not_input(out, job.data, job.test)
+    for path in (job.data, job.test):
+        check_distinct(path, out)
     watch = Watch(f"fit {Path(job.data).name}", out, force=force)
     if out:
         job.remember_files(out)

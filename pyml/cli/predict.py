@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from pyml.cli.output import force_option, json_option, print_fields, print_json
-from pyml.cli.reading import check_not_input, file_options, print_notes
-from pyml.io.files import check_output
+from pyml.cli.reading import file_options, print_notes
+from pyml.io.files import check_distinct, check_output
 
 if TYPE_CHECKING:
     from pyml.fitting.prediction import Predictions
@@ -43,8 +43,9 @@ def predict(
     from pyml.io.data.writing import write_csv_blocks
     from pyml.io.runs import load_run
 
-    check_not_input(out, model_file, data)
     if out:
+        check_distinct(model_file, out)
+        check_distinct(data, out)
         check_output(out, force=force)
     run = load_run(model_file)
     model = Model.of(run, model_file)

@@ -2,13 +2,9 @@
 
 import functools
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import click
-
-from pyml.core.errors import InputError
-from pyml.io.files import PathLike
 
 Command = Callable[..., Any]
 
@@ -84,10 +80,3 @@ def print_notes(notes: list[str]) -> None:
     """Say on stderr what reading assumed, skipped or changed."""
     for note in notes:
         click.echo(f"note: {note}", err=True)
-
-
-def check_not_input(out: PathLike | None, *inputs: PathLike | None) -> None:
-    """Refuse an output that is one of the inputs, even with ``--force``."""
-    for path in inputs:
-        if out and path and Path(out).exists() and Path(path).exists() and Path(out).samefile(path):
-            raise InputError(f"--out {out} is an input of this command; choose another name")

@@ -8,10 +8,10 @@ import numpy as np
 
 from pyml.core.errors import InputError
 from pyml.core.types import Array
-from pyml.fitting.categories import EMPTY, Cells, merge_spellings
+from pyml.io.data.cells import EMPTY, merge_spellings
 from pyml.io.data.options import ReadOptions, quoted
 from pyml.io.data.parts import Table
-from pyml.io.data.spelling import is_number
+from pyml.io.data.spelling import MISSING_NUMBERS, is_number
 
 NUMBER, CATEGORY = "number", "category"
 
@@ -69,21 +69,24 @@ def _kind(table: Table, name: str) -> str:
     cells = table.frame[name]
     if cells.dtype.is_numeric() or _may_be_numbers(table, name):
         values, others = table.parse(name)
-        numbers = len(values) - values.null_count()
+        values = values[~np.isnan(values)]
+        numbers = len(values)
         if numbers and not len(others):
-            return "id-like" if _is_id(name, values.drop_nulls().to_numpy()) else NUMBER
+            return "id-like" if _is_id(name, values) else NUMBER
         if cells.dtype.is_numeric() or (numbers and _is_spoilt(table, name, numbers)):
             return NUMBER
-    filled, distinct = len(cells) - cells.null_count(), cells.drop_nulls().n_unique()
+    filled, distinct = len(cells) - cells.null_count(), cells.n_unique() - cells.has_nulls()
     mostly_distinct = distinct > max(filled / 2, 2 * _FEW) or distinct == filled > _FEW / 2
     return "id-like" if mostly_distinct else CATEGORY
 
 
 def _may_be_numbers(table: Table, name: str) -> bool:
-    """A quick look at some cells, which spares a column of names from being parsed."""
+    """A look at some cells, which spares most columns of text from being parsed."""
     cells = table.frame[name].drop_nulls()
-    probe = cells.gather_every(max(1, len(cells) // _PROBE))
-    return probe.n_unique() < _PROBE / 4 or 4 * sum(map(is_number, probe)) > len(probe)
+    missing = {EMPTY, *MISSING_NUMBERS, *map(str.lower, table.options.missing)}
+    probe = set(cells.gather_every(max(1, len(cells) // _PROBE)).to_list())
+    texts = [text for text in probe if text.strip().lower() not in missing]
+    return 4 * sum(map(is_number, texts)) >= len(texts)
 
 
 def _is_spoilt(table: Table, name: str, numbers: int) -> bool:
@@ -115,7 +118,7 @@ def column_numbers(table: Table, name: str) -> Array:
 def tally(table: Table, name: str, kind: str) -> Tally:
     """Add up one column."""
     if kind == CATEGORY:
-        return Tally(texts=Cells.of(table.frame[name], table.options).counts())
+        return Tally(texts=table.cells(table.frame[name], table.options).counts())
     values = column_numbers(table, name)
     values = values[~np.isnan(values)]
     return Tally(len(values), float(values.sum()))

@@ -9,11 +9,11 @@ import numpy as np
 import polars as pl
 
 from pyml.core.errors import InputError, check_memory
-from pyml.fitting.categories import EMPTY, Cells, merge_spellings
 from pyml.fitting.columns import Tally, choose_kinds, make_column, tally
 from pyml.fitting.encoding import Encoding, check_features
 from pyml.io.data import ReadOptions, open_data
 from pyml.io.data.arrays import LABEL_NAMES
+from pyml.io.data.cells import EMPTY, Cells, merge_spellings
 from pyml.io.data.options import Expected, counted, listed, quoted
 from pyml.io.data.parts import Matrix, Source, Table
 from pyml.io.files import PathLike
@@ -79,15 +79,19 @@ class Plan:
         assert labels is not None
         return labels
 
+    def label_cells(self, part: Table | Matrix) -> Cells:
+        """The same as distinct texts."""
+        return part.cells(self.labels(part), self.options)
+
     def labelled(self, part: Table | Matrix) -> Table | Matrix:
         """The rows that have a label."""
-        return part.take(Cells.of(self.labels(part), self.options).codes([EMPTY]) < 0)
+        return part.take(self.label_cells(part).filled())
 
     def split(self, part: Table | Matrix) -> tuple[Table | Matrix, Table | Matrix]:
         """Labelled rows as training rows and held-out rows, which are a random share of each class."""
         held = np.zeros(len(part), bool)
         if self.holdout and len(part):
-            cells = Cells.of(self.labels(part), self.options)
+            cells = self.label_cells(part)
             codes = cells.codes(list(merge_spellings(self._labels_name, cells.counts(), self.options)))
             # Each block of a streamed file has a seed of its own, and empty lines in a text do not move it.
             rng = np.random.default_rng([self.seed, 0 if part.line_of else int(part.positions[0])])
@@ -101,7 +105,7 @@ class Plan:
 
     def survey(self, training: Table | Matrix, unlabelled: int) -> Survey:
         """Add up one block's training rows."""
-        labels = Cells.of(self.labels(training), self.options).counts()
+        labels = self.label_cells(training).counts()
         survey = Survey([len(training)], unlabelled, labels)
         if isinstance(training, Table):
             survey.columns = {name: tally(training, name, kind) for name, kind in self.kinds.items()}
@@ -193,7 +197,7 @@ def load_xy(
     X = encoding.features(part, plan.options).astype(np.float64, copy=False)
     check_features(part, X)
     if not regression:
-        return X, Cells.of(plan.labels(part), plan.options).codes(encoding.classes)
+        return X, plan.label_cells(part).codes(encoding.classes)
     if isinstance(part, Matrix):
         frame = plan.labels(part).to_frame("label")
         part = Table(

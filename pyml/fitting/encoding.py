@@ -1,5 +1,6 @@
 """How a file's rows become features and class numbers. It is stored with the model."""
 
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
@@ -8,7 +9,6 @@ import polars as pl
 
 from pyml.core.errors import InputError
 from pyml.core.types import Array, Indices, Tree
-from pyml.fitting.categories import Cells
 from pyml.fitting.columns import Column, column_numbers
 from pyml.io.data.options import ReadOptions, listed, quoted
 from pyml.io.data.parts import Matrix, Table
@@ -55,13 +55,9 @@ class Encoding:
         )
 
     @property
-    def is_sparse(self) -> bool:
-        """Whether a table's features are so mostly zero that they are kept as CSR."""
-        return self.width > max(64, 4 * len(self.columns)) and bool(self.columns)
-
-    def row_bytes(self, file_width: int) -> int:
-        """About how much memory a row takes, in a file with ``file_width`` columns or as features."""
-        return max(8 * file_width, 16 * len(self.columns) if self.is_sparse else 8 * self.width)
+    def nonzeros(self) -> int | None:
+        """The entries in a row, for a table whose features are so mostly zero that they are kept as CSR."""
+        return len(self.columns) if self.columns and self.width > max(64, 4 * len(self.columns)) else None
 
     def feature_names(self) -> list[str]:
         """A name for each feature: ``age``, ``job=admin``, or an index."""
@@ -84,7 +80,7 @@ class Encoding:
         table = self.named(part)
         names = table.require([column.name for column in self.columns])
         entries = (_entries(table, name, column) for name, column in zip(names, self.columns, strict=True))
-        return (self._sparse if self.is_sparse else self._dense)(entries, len(table))
+        return (self._sparse if self.nonzeros else self._dense)(entries, len(table))
 
     def labels(self, part: Table | Matrix, target: str | None) -> pl.Series | None:
         """The cells that hold the labels, if there are any: in ``target``, or else where they were."""
@@ -121,15 +117,14 @@ class Encoding:
         return type(X)((X.data, X.indices, X.indptr), shape=(X.shape[0], self.width))
 
     def _dense(self, entries: Any, rows: int) -> Array:
-        X = np.zeros((rows, self.width))
-        start = 0
+        features = []
         for column, (offsets, values) in zip(self.columns, entries, strict=True):
             if column.levels is None:
-                X[:, start] = values
+                features.append(values)
             else:
-                X[np.arange(rows), start + offsets] = values
-            start += column.width
-        return X
+                known = np.where(values, offsets, -1)
+                features += [known == k for k in range(column.width)]
+        return _side_by_side(features, rows)
 
     def _sparse(self, entries: Any, rows: int) -> Any:
         import scipy.sparse as sp
@@ -150,12 +145,26 @@ def _entries(table: Table, name: str, column: Column) -> tuple[Indices | int, Ar
         values = column_numbers(table, name)
         empty = np.isnan(values)
         return 0, np.where(empty, column.fill, values) if empty.any() else values
-    cells = Cells.of(table.frame[name], table.options)
+    cells = table.cells(table.frame[name], table.options)
     codes = cells.codes(column.levels)
     if (codes < 0).any():
         new = listed(cells.texts_of(codes < 0), 3)
         table.options.note(f"in column {quoted(name)}, categories new to the model count for nothing: {new}")
     return np.maximum(codes, 0), (codes >= 0).astype(float)
+
+
+def _side_by_side(features: list[Any], rows: int) -> Array:
+    """Vectors as the columns of a C-ordered array, filled in bands of rows that stay in the cache."""
+    X = np.empty((rows, len(features)))
+    step = max(2**18 // len(features), 2048)
+
+    def fill(start: int) -> None:
+        band = np.array([feature[start : start + step] for feature in features])
+        X[start : start + step] = band.T
+
+    with ThreadPoolExecutor(pl.thread_pool_size()) as pool:
+        list(pool.map(fill, range(0, rows, step)))
+    return X
 
 
 def check_features(part: Table | Matrix, X: Any) -> None:

@@ -4,9 +4,9 @@ import hashlib
 import os
 from pathlib import Path
 
+from pyml.blocks.folders import data_files
 from pyml.core.errors import InputError
 from pyml.core.types import Tree
-from pyml.io.data.sources import data_files
 from pyml.io.files import PathLike
 
 # Hashing more would cost as much as the fit. Larger data is known by sizes, times and the files' two ends.

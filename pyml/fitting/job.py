@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any
 
 from pyml.blocks.base import StreamedBlocks
-from pyml.blocks.budget import Budget, parse_size
+from pyml.blocks.budget import Budget, parse_size, row_bytes
 from pyml.core.errors import InputError, check_choice, check_positive
 from pyml.core.result import Callback, Progress, Result
 from pyml.core.types import Tree
@@ -25,7 +25,7 @@ from pyml.solvers import METHODS, minimize
 # The other solvers visit single rows, which only data in memory allows.
 BLOCK_SOLVERS = ("auto", "mlvr", "mlvr2", "mlvr3", "two-level", "multilevel", "ssn", "gd")
 # What Python and the libraries take before any data, which a budget for the whole process has to cover.
-_PROCESS_BYTES = 300 * 10**6
+_PROCESS_BYTES = 360 * 10**6
 
 
 @dataclass(kw_only=True)
@@ -90,9 +90,9 @@ class Job:
         source = open_labelled(self.data, self.reading)
         budget, (rows, width) = Budget(self.memory), source.shape
         # A table exists twice while it is encoded, and its text columns grow.
-        row_bytes = 8 * width if isinstance(source, MatrixSource) else 24 * width
+        row_size = row_bytes(width) * (1 if isinstance(source, MatrixSource) else 3)
         if self.streamed is None:
-            self.streamed = source.on_disk and 2 * rows * row_bytes > budget.size
+            self.streamed = source.on_disk and not budget.holds(rows, row_size)
             if stated and not source.on_disk:
                 self.reading.note("--memory has no effect on text or compressed data, which is read whole")
         if (self.streamed or client) and solver not in BLOCK_SOLVERS:
@@ -102,12 +102,14 @@ class Job:
 
         plan, make_blocks = Plan(self.reading, self.holdout, self.seed), _block_maker(client)
         if self.streamed:
-            self.block_rows = self.block_rows or budget.block_rows(row_bytes)
+            self.block_rows = self.block_rows or budget.block_rows(row_size)
             return training_streamed(source, plan, self.block_rows, make_blocks)
         training = training_in_memory(source, plan)
         if client:
             each_thread = math.ceil(sum(training.sizes) / max(sum(client.nthreads().values()), 1))
-            self.block_rows = min(budget.block_rows(training.row_bytes), each_thread)
+            self.block_rows = min(
+                budget.block_rows(row_bytes(training.encoding.width, training.nonzeros)), each_thread
+            )
         return training.spread(self.block_rows, make_blocks) if self.block_rows else training
 
     def open_test(self, encoding: Encoding) -> tuple[Source, ReadOptions] | None:

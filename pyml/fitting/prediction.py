@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from pyml.blocks.budget import Budget
+from pyml.blocks.base import spans
+from pyml.blocks.budget import Budget, row_bytes
 from pyml.core.errors import InputError
 from pyml.core.types import Array, Tree
-from pyml.fitting.categories import EMPTY, Cells
 from pyml.fitting.encoding import Encoding, check_features
 from pyml.fitting.model import Model, Score, score
 from pyml.io.data import ReadOptions, open_data
+from pyml.io.data.cells import Cells
 from pyml.io.data.options import Expected, listed
 from pyml.io.data.parts import Matrix, Source, Table
 from pyml.io.files import PathLike
@@ -51,10 +52,10 @@ class Predictions:
 
     def __iter__(self) -> Iterator[tuple[pl.Series, Array, dict[str, pl.Series]]]:
         encoding, (rows, width) = self.model.encoding, self.source.shape
-        row_bytes = encoding.row_bytes(width) + 32 * len(encoding.classes)
-        step = _BUDGET.block_rows(row_bytes) if self.source.on_disk else rows
-        for start in range(0, rows, step):
-            part = self.source.read(start, min(start + step, rows))
+        size = row_bytes(width + 4 * len(encoding.classes)) + row_bytes(encoding.width, encoding.nonzeros)
+        step = _BUDGET.block_rows(size) if self.source.on_disk else rows
+        for span in spans(rows, step):
+            part = self.source.read(*span)
             X = encoding.features(part, self.options)
             check_features(part, X)
             scores = self.model.scores(X)
@@ -88,7 +89,7 @@ class Predictions:
         if labels is None:
             return Score()
         cells = Cells.of(labels, self.options)
-        codes, labelled = cells.codes(self.model.encoding.classes), cells.codes([EMPTY]) < 0
+        codes, labelled = cells.codes(self.model.encoding.classes), cells.filled()
         if (unknown := labelled & (codes < 0)).any():
             if np.all(unknown) and len(cells.texts) == 1 and isinstance(part, Matrix):
                 # A LIBSVM line starts with a label, so files that have none carry a dummy.

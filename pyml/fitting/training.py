@@ -1,17 +1,16 @@
 """The training rows of a file, in memory or in blocks, with their objective and their scores."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from pyml.blocks.base import Block, Blocks, Loader, StreamedBlocks
-from pyml.blocks.budget import Budget
+from pyml.blocks.base import Block, Blocks, Loader, StreamedBlocks, spans
+from pyml.blocks.budget import Budget, mean_nonzeros
 from pyml.blocks.objective import BlockSum, Classes
 from pyml.finitesum.linear import LinearSum
-from pyml.fitting.categories import Cells
 from pyml.fitting.dataset import Plan, Survey, read_whole
 from pyml.fitting.encoding import Encoding, check_features
 from pyml.fitting.model import Model, Score, score
@@ -31,7 +30,8 @@ class Training:
         sizes: The number of training rows in each block.
         pairs: Blocks that each hold training rows and held-out rows, as two ``Block``.
         blocks: The training rows, unless they are all in ``whole``.
-        others: Blocks that have been read already.
+        nonzeros: The mean number of entries in a row, if the rows are sparse.
+        survey_visits: How many blocks the survey read.
     """
 
     encoding: Encoding
@@ -40,8 +40,8 @@ class Training:
     pairs: Blocks
     blocks: Blocks | None = None
     whole: Block | None = None
-    row_bytes: float = 0.0
-    others: list[Blocks] = field(default_factory=list)
+    nonzeros: float | None
+    survey_visits: int = 0
 
     def objective(self, C: float, intercept: bool, budget: Budget) -> LinearSum:
         """The objective of ``pyml.LogisticRegression`` on these rows."""
@@ -50,8 +50,8 @@ class Training:
             assert self.whole is not None
             return make_objective(self.whole.X, self.whole.y, classes, C, intercept)
         model = logistic_model(self.encoding.width, classes, sum(self.sizes), C, intercept)
-        limit = budget.sample_rows(self.row_bytes)
-        return BlockSum(model, self.blocks, self.sizes, Classes(np.arange(classes)), sample_limit=limit)
+        codes = Classes(np.arange(classes))
+        return BlockSum(model, self.blocks, self.sizes, codes, budget=budget, nonzeros=self.nonzeros)
 
     def scores(self, model: Model) -> tuple[Score, Score]:
         """The scores on the training rows and on the held-out rows, from one pass."""
@@ -61,16 +61,14 @@ class Training:
     @property
     def reads(self) -> float:
         """How many times the features of a streamed file have been read through."""
-        return (
-            sum(blocks.visits for blocks in (self.pairs, self.blocks, *self.others) if blocks)
-            / self.pairs.count
-        )
+        solver_visits = self.blocks.visits if self.blocks else 0
+        return (self.survey_visits + solver_visits + self.pairs.visits) / self.pairs.count
 
     def spread(self, step: int, make_blocks: MakeBlocks) -> "Training":
         """The same rows from memory, cut into blocks of ``step`` rows."""
         assert self.whole is not None
         X, y, _ = self.whole
-        pieces = [Block(X[start : start + step], y[start : start + step]) for start in range(0, len(y), step)]
+        pieces = [Block(X[start:stop], y[start:stop]) for start, stop in spans(len(y), step)]
         blocks = make_blocks([partial(_given, piece) for piece in pieces])
         return replace(self, blocks=blocks, sizes=[len(piece.y) for piece in pieces])
 
@@ -86,40 +84,37 @@ def training_in_memory(source: Source, plan: Plan) -> Training:
     pair = _encode(plan, encoding, training), _encode(plan, encoding, held_out, quiet=True)
     check_features(training, pair[0].X)
     check_features(held_out, pair[1].X)
-    X = pair[0].X
     return Training(
         encoding=encoding,
         class_rows=classes,
         sizes=survey.sizes,
         pairs=StreamedBlocks([partial(_given, pair)]),
         whole=pair[0],
-        row_bytes=16 * X.nnz / X.shape[0] if hasattr(X, "nnz") else 8 * X.shape[1],
+        nonzeros=mean_nonzeros(pair[0].X),
     )
 
 
 def training_streamed(source: Source, plan: Plan, step: int, make_blocks: MakeBlocks) -> Training:
     """Survey the rows ``step`` at a time, and leave them on disk."""
-    rows, width = source.shape
-    spans = [(start, min(start + step, rows)) for start in range(0, rows, step)]
-    first = source.read(*spans[0])
+    ranges = spans(source.shape[0], step)
+    first = source.read(*ranges[0])
     name, is_table = first.name, isinstance(first, Table)
     plan.settle(first)
     del first
     # A matrix needs no encoding, so its survey reads the labels alone.
     surveyed = replace(source, with_features=False) if isinstance(source, MatrixSource) else source
-    surveys = make_blocks([partial(_survey_block, surveyed, plan, span) for span in spans])
+    surveys = make_blocks([partial(_survey_block, surveyed, plan, span) for span in ranges])
     survey = Survey.joined(surveys.map(_same, features=is_table))
     classes = plan.classes(name, survey)
     encoding = plan.encoding(name, survey, list(classes))
-    row_bytes = encoding.row_bytes(width)
     return Training(
         encoding=encoding,
         class_rows=classes,
         sizes=survey.sizes,
-        pairs=make_blocks([partial(_pair_block, source, plan, encoding, span) for span in spans]),
-        blocks=make_blocks([partial(_training_block, source, plan, encoding, span) for span in spans]),
-        row_bytes=row_bytes,
-        others=[surveys],
+        pairs=make_blocks([partial(_pair_block, source, plan, encoding, span) for span in ranges]),
+        blocks=make_blocks([partial(_training_block, source, plan, encoding, span) for span in ranges]),
+        nonzeros=encoding.nonzeros,
+        survey_visits=surveys.visits,
     )
 
 
@@ -127,7 +122,7 @@ def _encode(plan: Plan, encoding: Encoding, part: Table | Matrix, *, quiet: bool
     if quiet and isinstance(part, Table):
         # A rare category that falls among the held-out rows is nothing to report.
         part = replace(part, options=replace(plan.options, notes=[]))
-    codes = Cells.of(plan.labels(part), plan.options).codes(encoding.classes)
+    codes = plan.label_cells(part).codes(encoding.classes)
     return Block(encoding.features(part, plan.options), codes)
 
 

@@ -13,7 +13,7 @@ _BATCH = 250_000
 def generated_file(rows: int = ROWS) -> Path:
     """An HDF5 file with float64 features ``X`` and labels ``y`` of 0 and 1. It is written on first use.
 
-    The columns are correlated, with a covariance of condition 100, and the last seven are skewed and positive.
+    The columns are correlated, with a covariance of condition 100; the last seven are then skewed.
     Labels are drawn from a logistic model. The first rows are the same for any ``rows``.
     """
     path = ROOT / "build" / "data" / f"generated-{rows}x{COLUMNS}.h5"

@@ -62,7 +62,7 @@ def _choose(name: str, flag: str, given: str | None, keys: Collection[str], like
 
 
 def _usable(name: str, key: str, array: Stored) -> Stored:
-    if array.dtype.hasobject and not array.dtype.names:
+    if array.dtype.hasobject and not array.reads_objects:
         raise InputError(
             f"{name}: {quoted(key)} holds Python objects, which only pickle can read; "
             "save it as numbers, or as text with astype(str)"

@@ -14,7 +14,7 @@ from pyml.io.data.spelling import MISSING_NUMBERS, is_number, name_key
 
 # In order of preference where two fit equally well: commas also occur inside numbers, and the others do not.
 _DELIMITERS = "\t;|,"
-_SAMPLE_RECORDS = 200
+_SAMPLE_RECORDS = 100
 _SAMPLE_BYTES = 2**18
 
 
@@ -29,7 +29,7 @@ class Record:
     @property
     def filled(self) -> int:
         """The number of fields that hold something."""
-        return sum(bool(field.strip()) for field in self.fields)
+        return len(self.fields) - list(map(str.strip, self.fields)).count("")
 
 
 @dataclass(frozen=True)
@@ -139,7 +139,8 @@ def _is_one_column(lines: list[str], keys: set[str]) -> bool:
 
 
 def _matches(row: Record, keys: set[str]) -> int:
-    return len(keys & {name_key(field.lstrip("#% ")) for field in row.fields}) if keys else 0
+    """How many of the expected names a row holds."""
+    return len(keys.intersection(name_key("\0".join(row.fields).lstrip("#% ")).split("\0"))) if keys else 0
 
 
 def _find_header(name: str, rows: list[Record], keys: set[str]) -> tuple[int, bool]:

@@ -11,12 +11,13 @@ from numpy.typing import NDArray
 
 from pyml.core.errors import InputError
 from pyml.core.types import Array, Indices
+from pyml.io.data.cells import Cells
 from pyml.io.data.options import ReadOptions, listed, quoted
 from pyml.io.data.spelling import MISSING_NUMBERS, is_missing, name_key, parse_numbers
 
 _MARKS = {"point": ".", "comma": ","}
 # A number that reads one way with a decimal point and another with a decimal comma.
-_TWO_WAYS = r"^[^\d.,]*[1-9]\d{0,2}[.,]\d{3}[^\d.,]*$"
+_TWO_WAYS = "^[^0-9.,]*[1-9][0-9]{0,2}[.,][0-9]{3}[^0-9.,]*$"
 
 
 @dataclass(kw_only=True)
@@ -32,9 +33,16 @@ class Part:
     name: str
     positions: Indices
     line_of: Callable[[int], int] | None = None
+    _cells: dict[str, Cells] = field(default_factory=dict, init=False)
 
     def __len__(self) -> int:
         return len(self.positions)
+
+    def cells(self, column: pl.Series, options: ReadOptions) -> Cells:
+        """One of these rows' columns as labels or categories."""
+        if column.name not in self._cells:
+            self._cells[column.name] = Cells.of(column, options)
+        return self._cells[column.name]
 
     def where(self, row: int) -> str:
         """The place of a row in the file, for a message."""
@@ -76,7 +84,7 @@ class Table(Part):
     options: ReadOptions
     delimiter: str | None = None
     has_header: bool = True
-    _parsed: dict[str, tuple[pl.Series, Indices]] = field(default_factory=dict, init=False)
+    _parsed: dict[str, tuple[Array, Indices]] = field(default_factory=dict, init=False)
 
     def take(self, keep: NDArray[np.bool_]) -> Self:
         """The rows where ``keep`` is true."""
@@ -109,16 +117,15 @@ class Table(Part):
             raise InputError(f"{self.name} has no column {listed(absent)}; {has}")
         return [found[name] for name in names]
 
-    def parse(self, column: str) -> tuple[pl.Series, Indices]:
-        """A column as numbers, null where a cell has none; and the rows that hold some other text."""
+    def parse(self, column: str) -> tuple[Array, Indices]:
+        """A column as numbers, NaN where a cell has none; and the rows that hold some other text."""
         if column not in self._parsed:
             self._parsed[column] = self._parse(column)
         return self._parsed[column]
 
     def numbers(self, column: str, *, allow_missing: bool = False, advice: str = "") -> Array:
         """A column of finite numbers, with NaN for "no value" if that is allowed."""
-        parsed, others = self.parse(column)
-        values = parsed.to_numpy()
+        values, others = self.parse(column)
         faults = (
             others
             if len(others)
@@ -130,27 +137,29 @@ class Table(Part):
             raise InputError(f"{self.where(faults[0])}: column {quoted(column)} {fault}{advice}")
         return values
 
-    def _parse(self, column: str) -> tuple[pl.Series, Indices]:
+    def _parse(self, column: str) -> tuple[Array, Indices]:
         cells, none = self.frame[column], np.empty(0, np.intp)
         if cells.dtype.is_numeric() and not self.options.missing:
-            return cells.cast(pl.Float64).fill_nan(None), none
-        cells = cells.cast(pl.String)
-        values = cells.cast(pl.Float64, strict=False)
+            return cells.cast(pl.Float64).to_numpy(), none
+        values = self._plain[column]
         plain = values.null_count() == cells.null_count() and not self.options.missing
         if plain and self._plain_means_point:
-            return values.fill_nan(None), none
-        cells = cells.str.strip_chars()
+            return values.to_numpy(), none
+        cells = cells.cast(pl.String).str.strip_chars()
         cells = cells.set(is_missing(cells, self.options.missing or MISSING_NUMBERS), None)
         values = self._convert(column, cells)
-        return values, (values.is_null() & cells.is_not_null()).arg_true().to_numpy().astype(np.intp)
+        return values.to_numpy(), np.flatnonzero((values.is_null() & cells.is_not_null()).to_numpy())
 
     def _convert(self, column: str, cells: pl.Series) -> pl.Series:
         """Read cells by the decimal mark that the user, the column or the rest of the file gives."""
         if self.frame[column].dtype != pl.String:
-            return cells.cast(pl.Float64, strict=False).fill_nan(None)
+            return cells.cast(pl.Float64, strict=False)
         if self.options.decimal or self.delimiter is None:
             return _with_mark(cells, _MARKS[self.options.decimal or "point"])
-        point, comma = _with_mark(cells, "."), _with_mark(cells, ",")
+        point = _with_mark(cells, ".")
+        if self._plain_means_point and point.null_count() == cells.null_count():
+            return point
+        comma = _with_mark(cells, ",")
         if point.null_count() != comma.null_count():
             return min(point, comma, key=pl.Series.null_count)
         differing = (point != comma).arg_true()
@@ -173,6 +182,11 @@ class Table(Part):
         )
 
     @cached_property
+    def _plain(self) -> pl.DataFrame:
+        """The cells that are numbers as a program writes them. All columns go at once, on all cores."""
+        return self.frame.cast(pl.Float64, strict=False)
+
+    @cached_property
     def _plain_means_point(self) -> bool:
         """Whether ``1.234`` is known, from a look at the first rows, to be a little more than one."""
         if self.options.decimal or self.delimiter is None:
@@ -185,17 +199,24 @@ class Table(Part):
 
 
 def _with_mark(cells: pl.Series, mark: str) -> pl.Series:
-    values = cells.cast(pl.Float64, strict=False).fill_nan(None)
+    values = cells.cast(pl.Float64, strict=False)
     if mark == ",":
         values = values.set(cells.str.contains(".", literal=True).fill_null(False), None)
     rows = (values.is_null() & cells.is_not_null()).arg_true()
-    return values.scatter(rows, parse_numbers(cells.gather(rows), mark)) if len(rows) else values
+    if rows.is_empty():
+        return values
+    others = cells.gather(rows)
+    distinct = others.unique()
+    return values.scatter(rows, others.replace_strict(distinct, parse_numbers(distinct, mark)))
 
 
 def _decimal_marks(frame: pl.DataFrame) -> set[str]:
     """The decimal marks that some number in ``frame`` can only be read with."""
-    cells = pl.concat(frame.get_columns()).str.strip_chars()
-    cells = cells.filter(cells.str.contains(r"^[^\p{L}]*[.,]\d") & ~cells.str.contains(_TWO_WAYS))
+    cells = pl.concat(frame.get_columns())
+    cells = cells.filter(cells.str.contains(r"^[^a-zA-Z]*[.,][0-9]")).str.strip_chars()
+    cells = cells.filter(~cells.str.contains(_TWO_WAYS))
+    if not cells.cast(pl.Float64, strict=False).has_nulls():
+        return {"."} if len(cells) else set()
     return {mark for mark in ".," if _with_mark(cells, mark).is_not_null().any()}
 
 

@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from pyml.blocks.folders import data_files
 from pyml.core.errors import InputError
 from pyml.core.types import Array
 from pyml.io.data.arrays import array_source
 from pyml.io.data.delimited import read_delimited
 from pyml.io.data.libsvm import looks_like_libsvm, read_libsvm
 from pyml.io.data.options import Expected, ReadOptions
-from pyml.io.data.parquet import ParquetSource
 from pyml.io.data.parts import Loaded, Source, Table
 from pyml.io.data.raw import ZIP, is_npz, read_bytes, to_utf8
 from pyml.io.data.stores import Origin, damage_named, hdf5_arrays, npy_array, npz_arrays
@@ -48,41 +48,26 @@ def read_points(path: PathLike, names: Sequence[str], options: ReadOptions) -> t
     return np.column_stack(list(numbers.values())), columns
 
 
-def data_files(path: Path) -> list[Path]:
-    """The file itself, or a folder's files in order, without the hidden ones and the markers of Spark."""
-    if not path.is_dir():
-        return [path]
-    files = (file for file in path.rglob("*") if file.is_file())
-    return sorted(
-        (file for file in files if not any(part[0] in "._" for part in file.relative_to(path).parts)),
-        key=_natural_order,
-    )
-
-
-def _natural_order(path: Path) -> list[str]:
-    """Puts part.2 before part.10, which is the order of Dask's partitions."""
-    return [run.zfill(20) if run.isdecimal() else run for run in re.split(r"(\d+)", str(path))]
-
-
 def _head(path: Path) -> bytes:
     with path.open("rb") as file:
         return file.read(_HEAD)
 
 
 def _open_folder(path: Path, options: ReadOptions) -> Source:
-    heads = {file: _head(file)[:8] for file in data_files(path)}
-    if files := [
-        file for file, head in heads.items() if head.startswith(_PARQUET) or file.suffix == ".parquet"
-    ]:
-        hive = "=" in str(files[0].parent.relative_to(path))
-        return ParquetSource(str(path), [file.resolve() for file in files], options, hive=hive)
-    if files := [file for file, head in heads.items() if head.startswith(_NPY)]:
-        with damage_named(str(path)):
-            arrays = {
-                file.relative_to(path).with_suffix("").as_posix(): npy_array(file.resolve()) for file in files
-            }
-            return array_source(str(path), arrays, options)
-    raise InputError(f"cannot read {path}: it is a folder with no Parquet or .npy files")
+    files = [file for file in data_files(path) if file.suffix == ".npy"]
+    if not files:
+        return _open_parquet(str(path), path.resolve(), options)
+    with damage_named(str(path)):
+        arrays = {
+            file.relative_to(path).with_suffix("").as_posix(): npy_array(file.resolve()) for file in files
+        }
+        return array_source(str(path), arrays, options)
+
+
+def _open_parquet(name: str, origin: Origin, options: ReadOptions) -> Source:
+    from pyml.io.data.parquet import ParquetSource
+
+    return ParquetSource(name, origin, options)
 
 
 def _open_file(name: str, path: Path, options: ReadOptions, expect: Expected) -> Source:
@@ -104,7 +89,7 @@ def _open_file(name: str, path: Path, options: ReadOptions, expect: Expected) ->
 
 def _open_binary(name: str, origin: Origin, head: bytes, options: ReadOptions) -> Source | None:
     if head.startswith(_PARQUET) and re.search(rb"[\x00-\x08\x15]", head):
-        return ParquetSource(name, origin if isinstance(origin, bytes) else [origin], options)
+        return _open_parquet(name, origin, options)
     with damage_named(name):
         # MATLAB puts 512 bytes of its own before the HDF5 signature.
         if _HDF5 in (head[:8], head[512:520]):

@@ -18,60 +18,62 @@ from numpy.typing import NDArray
 from pyml.core.errors import InputError
 
 Origin = Path | bytes
+Rows = slice | EllipsisType
 
 
 @dataclass(frozen=True)
 class Stored:
-    """An array in a file. It can be pickled, and holds the file open only while it reads."""
+    """An array in a file. It can be pickled, and holds the file open only while it reads.
+
+    Attributes:
+        offset: Where the values start, if they lie in the file as they would in memory.
+    """
 
     origin: Origin
     key: str
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
+    offset: int | None = None
+    fortran: bool = False
+    # NumPy's formats pickle Python objects, and HDF5 has them only for text.
+    reads_objects = False
 
     @property
     def on_disk(self) -> bool:
         """Whether some rows can be read without reading those before them."""
         return isinstance(self.origin, Path)
 
-    def read(self, rows: slice | EllipsisType = ...) -> NDArray[Any]:
-        """Some rows of the array."""
-        raise NotImplementedError
+    def read(self, rows: Rows = ...) -> NDArray[Any]:
+        """Some rows. A part is mapped if it can be; the whole goes through the format's own checks."""
+        whole = rows in (..., slice(0, *self.shape[:1]))
+        return self._decode(rows) if whole or self.offset is None else self._map(rows)
+
+    def _decode(self, rows: Rows) -> NDArray[Any]:
+        return self._map(rows)
+
+    def _map(self, rows: Rows) -> NDArray[Any]:
+        """Each read makes a map of its own, whose pages leave memory when the rows do."""
+        buffer = self.origin if isinstance(self.origin, bytes) else np.memmap(self.origin, mode="r")
+        array = np.ndarray(
+            self.shape, self.dtype, buffer, self.offset or 0, order="F" if self.fortran else "C"
+        )
+        return np.require(array[rows], requirements="A")
 
 
-@dataclass(frozen=True)
-class _Mapped(Stored):
-    """Raw values at an offset. Each read makes a map of its own, whose pages go when the rows do."""
-
-    offset: int
-    fortran: bool = False
-
-    def read(self, rows: slice | EllipsisType = ...) -> NDArray[Any]:
-        order: Any = "F" if self.fortran else "C"
-        if isinstance(self.origin, bytes):
-            return np.ndarray(self.shape, self.dtype, self.origin, self.offset, order=order)[rows]
-        return np.asarray(np.memmap(self.origin, self.dtype, "r", self.offset, self.shape, order)[rows])
-
-
-@dataclass(frozen=True)
 class _Zipped(Stored):
-    """A member of an archive. Reading it whole tests its checksum; a part comes from the ``mapped`` form."""
-
-    mapped: Stored | None
-
     @property
     def on_disk(self) -> bool:
-        return self.mapped is not None and self.mapped.on_disk
+        return super().on_disk and self.offset is not None
 
-    def read(self, rows: slice | EllipsisType = ...) -> NDArray[Any]:
-        if self.mapped and rows not in (..., slice(0, *self.shape[:1])):
-            return self.mapped.read(rows)
+    def _decode(self, rows: Rows) -> NDArray[Any]:
         with zipfile.ZipFile(_file(self.origin)) as archive, archive.open(self.key) as member:
             return npy.read_array(member, allow_pickle=False)[rows]
 
 
 class _Hdf5(Stored):
-    def read(self, rows: slice | EllipsisType = ...) -> NDArray[Any]:
+    reads_objects = True
+
+    def _decode(self, rows: Rows) -> NDArray[Any]:
         import h5py
 
         with h5py.File(_file(self.origin), "r", locking=False) as file:
@@ -120,7 +122,7 @@ def npy_array(origin: Origin, offset: int = 0) -> Stored:
     with _open(origin) as file:
         file.seek(offset)
         shape, fortran, dtype = _header(file)
-        return _Mapped(origin, "", shape, dtype, file.tell(), fortran)
+        return Stored(origin, "", shape, dtype, file.tell(), fortran)
 
 
 def npz_arrays(origin: Origin) -> dict[str, Stored]:
@@ -132,14 +134,14 @@ def npz_arrays(origin: Origin) -> dict[str, Stored]:
             if key == member.filename:
                 continue
             with archive.open(member) as content:
-                shape, _, dtype = _header(content)
-            mapped = None
+                shape, fortran, dtype = _header(content)
+            offset = None
             if member.compress_type == zipfile.ZIP_STORED:
                 # The content follows a 30-byte header that ends with the lengths of two more fields.
                 file.seek(member.header_offset + 26)
                 lengths = struct.unpack("<HH", file.read(4))
-                mapped = npy_array(origin, file.tell() + sum(lengths))
-            arrays[key] = _Zipped(origin, member.filename, shape, dtype, mapped)
+                offset = npy_array(origin, file.tell() + sum(lengths)).offset
+            arrays[key] = _Zipped(origin, member.filename, shape, dtype, offset, fortran)
     return arrays
 
 
@@ -154,7 +156,12 @@ def hdf5_arrays(name: str, origin: Origin) -> dict[str, Stored]:
             raise InputError(f"{name} is in pandas' own HDF5 layout; save the frame with to_parquet")
         if isinstance(item, h5py.Dataset) and item.shape is not None:
             dtype = np.dtype("S") if h5py.check_string_dtype(item.dtype) else item.dtype
-            arrays[key] = _Hdf5(origin, key, item.shape, dtype)
+            plain = (
+                dtype.kind in "fiu"
+                and not file.userblock_size
+                and item.id.get_type() == h5py.h5t.py_create(dtype)
+            )
+            arrays[key] = _Hdf5(origin, key, item.shape, dtype, item.id.get_offset() if plain else None)
 
     with h5py.File(_file(origin), "r", locking=False) as file:
         if str(file.attrs.get("format")) == "pyml-run":

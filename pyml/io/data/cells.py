@@ -1,8 +1,9 @@
-"""Labels and categories: the several spellings of each, counted and numbered."""
+"""A column of labels or categories, held as its distinct texts."""
 
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -10,7 +11,7 @@ from numpy.typing import NDArray
 
 from pyml.core.types import Indices
 from pyml.io.data.options import ReadOptions, listed
-from pyml.io.data.spelling import MISSING_TEXTS, category_key, is_missing
+from pyml.io.data.spelling import MISSING_TEXTS, category_key
 
 # The spelling of every cell that has no value.
 EMPTY = ""
@@ -18,23 +19,27 @@ EMPTY = ""
 
 @dataclass(frozen=True)
 class Cells:
-    """A column as its distinct trimmed texts, and each row's position among them."""
+    """Distinct trimmed texts, and each row's position among them."""
 
     texts: list[str]
     positions: Indices
     keep_case: bool
 
     @classmethod
-    def of(cls, cells: pl.Series, options: ReadOptions) -> "Cells":
+    def of(cls, column: pl.Series, options: ReadOptions) -> "Cells":
         """Split up a column of text or numbers."""
-        if cells.is_empty():
-            return cls([], np.empty(0, np.intp), options.keep_case)
-        distinct = cells.unique(maintain_order=True)
-        numbers = pl.int_range(len(distinct), eager=True)
-        positions = cells.replace_strict(distinct, numbers, return_dtype=pl.Int64).to_numpy()
-        texts = distinct.cast(pl.String).str.strip_chars()
-        texts = texts.set(is_missing(texts, options.missing or MISSING_TEXTS), EMPTY)
-        return cls(texts.to_list(), positions, options.keep_case)
+        if column.dtype == pl.String:
+            column = column.fill_null(EMPTY) if column.has_nulls() else column
+            distinct = column.unique()
+            positions = column.cast(pl.Enum(distinct)).to_physical().to_numpy().astype(np.intp)
+            texts = distinct.to_list()
+        else:
+            values = column.cast(pl.Float64).to_numpy() if column.dtype.is_decimal() else column.to_numpy()
+            numbers, positions = _distinct(values)
+            texts = [EMPTY if text == "nan" else text.removesuffix(".0") for text in map(str, numbers)]
+        missing = {text.strip().lower() for text in options.missing or MISSING_TEXTS}
+        texts = [EMPTY if text.lower() in missing else text for text in map(str.strip, texts)]
+        return cls(texts, positions, options.keep_case)
 
     def counts(self) -> Counter[str]:
         """How many rows have each text."""
@@ -42,6 +47,12 @@ class Cells:
         for text, count in zip(self.texts, np.bincount(self.positions).tolist(), strict=True):
             counts[text] += count
         return counts
+
+    def filled(self) -> NDArray[np.bool_]:
+        """Which rows have a value."""
+        if EMPTY not in self.texts:
+            return np.ones(len(self.positions), bool)
+        return np.array([text != EMPTY for text in self.texts], bool)[self.positions]
 
     def texts_of(self, rows: NDArray[np.bool_]) -> list[str]:
         """The distinct texts of some rows."""
@@ -52,6 +63,17 @@ class Cells:
         numbers = {category_key(level, self.keep_case): k for k, level in enumerate(levels)}
         codes = [numbers.get(category_key(text, self.keep_case), -1) for text in self.texts]
         return np.array(codes, np.intp)[self.positions]
+
+
+def _distinct(values: NDArray[Any]) -> tuple[NDArray[Any], Indices]:
+    """The distinct values, and where each of ``values`` is among them. Two classes need no sort."""
+    if len(values):
+        low, high = values.min(), values.max()
+        is_high = values == high
+        if np.count_nonzero(is_high) + np.count_nonzero(values == low) == len(values):
+            return np.array([low, high]), is_high.astype(np.intp)
+    numbers = np.unique(values)
+    return numbers, np.searchsorted(numbers, values)
 
 
 def merge_spellings(what: str, counts: Counter[str], options: ReadOptions) -> dict[str, int]:

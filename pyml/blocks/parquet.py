@@ -1,0 +1,130 @@
+"""Ranges of rows from Parquet files, in memory that does not depend on the size of their row groups."""
+
+import re
+import threading
+import uuid
+from bisect import bisect_right
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+from urllib.parse import unquote
+
+import polars as pl
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from pyml.blocks.folders import data_files
+from pyml.core.errors import InputError
+
+_BATCH_ROWS = 2**16
+_BUFFER_BYTES = 2**18
+_HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
+
+
+@dataclass
+class _Cursor:
+    """Where a thread's last read ended. A row group can only be decoded from its start."""
+
+    key: tuple[Any, ...]
+    position: int
+    batches: Iterator[pa.RecordBatch]
+    rest: pa.RecordBatch | None = None
+
+
+_thread = threading.local()
+
+
+class ParquetRows:
+    """A Parquet file, its content, or a folder of files in which ``column=value`` folders add a column.
+
+    Attributes:
+        rows: The number of rows.
+        columns: The names of the columns, without the index that pandas stores.
+    """
+
+    def __init__(self, name: str, origin: Path | bytes) -> None:
+        self._name, self._token = name, uuid.uuid4()
+        self._files = _parquet_files(origin)
+        if not self._files:
+            raise InputError(f"cannot read {name}: it is a folder with no Parquet or .npy files")
+        self._groups: list[tuple[int, int]] = []
+        self._starts: list[int] = []
+        self.rows, self.columns = 0, []
+        for number, (file, folders) in enumerate(self._files):
+            with self._errors_named(), _open(file) as opened:
+                names = [*opened.schema_arrow.names, *folders]
+                for group in range(opened.num_row_groups):
+                    self._groups.append((number, group))
+                    self._starts.append(self.rows)
+                    self.rows += opened.metadata.row_group(group).num_rows
+            names = [name for name in dict.fromkeys(names) if not re.fullmatch(r"__\w+_(index|\d+)__", name)]
+            if number and set(names) != set(self.columns):
+                raise InputError(f"{file!s} does not have the columns of {self._files[0][0]!s}")
+            self.columns = self.columns or names
+
+    def read(self, start: int, stop: int, columns: Sequence[str]) -> pl.DataFrame:
+        """Some columns of the rows from ``start`` up to ``stop``. Reading onwards is fastest."""
+        key, group = (self._token, *columns), bisect_right(self._starts, start) - 1
+        cursor, _thread.cursor = getattr(_thread, "cursor", None), None
+        if not (cursor and cursor.key == key and self._starts[group] <= cursor.position <= start):
+            batches = self._batches(group, columns, min(stop - start, _BATCH_ROWS))
+            cursor = _Cursor(key, self._starts[group], batches)
+        frames = []
+        with self._errors_named():
+            while cursor.position < stop:
+                batch = cursor.rest or next(cursor.batches)
+                used = min(len(batch), stop - cursor.position)
+                if cursor.position + used > start:
+                    frames.append(pl.DataFrame(batch[max(start - cursor.position, 0) : used]))
+                cursor.position, cursor.rest = cursor.position + used, batch[used:]
+            frame = pl.concat(frames, how="vertical_relaxed")
+        if stop < self.rows:
+            _thread.cursor = cursor
+        return frame
+
+    def _batches(self, first: int, columns: Sequence[str], size: int) -> Iterator[pa.RecordBatch]:
+        first_file, first_group = self._groups[first]
+        for file, folders in self._files[first_file:]:
+            with _open(file) as opened:
+                stored = [name for name in columns if name in opened.schema_arrow.names]
+                for group in range(first_group, opened.num_row_groups):
+                    for batch in opened.iter_batches(size, [group], stored, use_threads=False):
+                        arrays = [
+                            batch[name]
+                            if name in stored
+                            else pa.repeat(pa.scalar(folders[name], pa.string()), len(batch))
+                            for name in columns
+                        ]
+                        yield pa.record_batch(arrays, names=list(columns))
+            first_group = 0
+
+    @contextmanager
+    def _errors_named(self) -> Iterator[None]:
+        try:
+            yield
+        except (pa.ArrowException, pl.exceptions.PolarsError, OSError, KeyError, StopIteration) as error:
+            reason = str(error).strip().partition("\n")[0]
+            raise InputError(f"cannot read {self._name} as Parquet: {reason}") from None
+
+
+def _open(file: Path | bytes) -> pq.ParquetFile:
+    source = pa.BufferReader(file) if isinstance(file, bytes) else file
+    return pq.ParquetFile(source, buffer_size=_BUFFER_BYTES, pre_buffer=False)
+
+
+def _parquet_files(origin: Path | bytes) -> list[tuple[Path | bytes, dict[str, str | None]]]:
+    """Each file, with the columns that its folders give."""
+    if isinstance(origin, bytes) or not origin.is_dir():
+        return [(origin, {})]
+    found: list[tuple[Path | bytes, dict[str, str | None]]] = []
+    for file in data_files(origin):
+        with file.open("rb") as content:
+            if file.suffix != ".parquet" and content.read(4) != b"PAR1":
+                continue
+        pairs = [
+            unquote(folder).split("=", 1) for folder in file.parent.relative_to(origin).parts if "=" in folder
+        ]
+        found.append((file, {name: None if value == _HIVE_NULL else value for name, value in pairs}))
+    return found

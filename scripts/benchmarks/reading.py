@@ -1,0 +1,98 @@
+"""Reading data files.
+
+pyml reads each file as `pyml fit` does, up to the encoded matrix and its classes, with detection and all
+checks. scikit-learn's `load_svmlight_file` and pandas' `read_csv` only parse. Times are the best of three,
+with the file cached. The generated LIBSVM rows have 12 entries among 1000 features; the generated CSV
+rows have ten numbers, two categories and a label. Growth compares 1,000,000 rows with 100,000, each in a new
+process, in time and in peak memory over that of the process before reading; 10x is linear.
+"""
+
+import json
+import subprocess
+import sys
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import polars as pl
+from harness import ROOT, best_time, data_dir, duration, report
+from sklearn.datasets import load_svmlight_file
+
+from pyml.fitting import load_xy
+
+SMALL, LARGE = 100_000, 1_000_000
+MEASURE = """
+import json, sys, time, psutil, scipy.sparse
+from pathlib import Path
+from pyml.fitting import load_xy
+before, start = psutil.Process().memory_info().rss, time.perf_counter()
+load_xy(sys.argv[1])
+seconds = time.perf_counter() - start
+peak = 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+print(json.dumps([seconds, peak - before]))
+"""
+
+
+def libsvm_rows(rows: int, rng: np.random.Generator) -> pl.DataFrame:
+    indices = np.cumsum(rng.integers(1, 84, (12, rows)), axis=0)
+    pairs = [
+        pl.Series(index).cast(str) + ":" + pl.Series(rng.random(rows).round(5)).cast(str) for index in indices
+    ]
+    return pl.DataFrame({"y": rng.choice([-1, 1], rows)} | {str(k): pair for k, pair in enumerate(pairs)})
+
+
+def csv_rows(rows: int, rng: np.random.Generator) -> pl.DataFrame:
+    columns = {f"x{k}": rng.standard_normal(rows).round(5) for k in range(10)}
+    for name, levels in (
+        ("colour", ["red", "green", "blue"]),
+        ("size", ["S", "M", "L"]),
+        ("y", ["yes", "no"]),
+    ):
+        columns[name] = rng.choice(levels, rows)
+    return pl.DataFrame(columns)
+
+
+def generated(kind: str, rows: int) -> Path:
+    path = ROOT / "build" / "data" / f"generated-{rows}.{kind}"
+    if not path.exists():
+        path.parent.mkdir(parents=True, exist_ok=True)
+        is_csv = kind == "csv"
+        frame = (csv_rows if is_csv else libsvm_rows)(rows, np.random.default_rng(0))
+        frame.write_csv(path, separator="," if is_csv else " ", include_header=is_csv)
+    return path
+
+
+def race(case: str, path: Path, peer: str, read: Callable[[Path], object]) -> None:
+    ours, theirs = best_time(lambda: load_xy(path), 3, 4), best_time(lambda: read(path), 3, 4)
+    report(case, duration(ours), f"{peer} {duration(theirs)}", f"{theirs / ours:.2f}x", "1x", ours <= theirs)
+
+
+def growth(kind: str) -> None:
+    small, large = (
+        json.loads(subprocess.check_output([sys.executable, "-c", MEASURE, generated(kind, rows)]))
+        for rows in (SMALL, LARGE)
+    )
+    for k, (what, text) in enumerate([("time", duration), ("memory", lambda size: f"{size / 1e6:.0f} MB")]):
+        ratio = large[k] / small[k]
+        ours = f"{text(small[k])} to {text(large[k])}"
+        report(f"generated {kind}, growth of {what}", ours, "", f"{ratio:.1f}x", "at most 12x", ratio <= 12)
+
+
+def main() -> None:
+    for name in ("a9a", "ijcnn1", "reuters"):
+        race(name, data_dir() / "libsvm" / name, "scikit-learn", load_svmlight_file)
+    race(
+        "bank-additional.csv",
+        data_dir() / "csv/bank-additional.csv",
+        "pandas",
+        lambda p: pd.read_csv(p, sep=";"),
+    )
+    for kind, peer, read in (("libsvm", "scikit-learn", load_svmlight_file), ("csv", "pandas", pd.read_csv)):
+        for rows in (SMALL, LARGE):
+            race(f"generated {kind}, {rows:,} rows", generated(kind, rows), peer, read)
+        growth(kind)
+
+
+if __name__ == "__main__":
+    main()
