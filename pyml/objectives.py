@@ -9,10 +9,15 @@ from typing import Any
 
 from pyml.finitesum.linear import linear_objective
 from pyml.finitesum.objective import CustomSum, FiniteSum
+from pyml.montecarlo.problems import Expectation, ShiftedQuadratic, StochasticQuadratic, StochasticRosenbrock
 
 __all__ = [
     "CustomSum",
+    "Expectation",
     "FiniteSum",
+    "ShiftedQuadratic",
+    "StochasticQuadratic",
+    "StochasticRosenbrock",
     "linear_least_squares",
     "logistic",
     "multinomial",

@@ -1,0 +1,88 @@
+"""Multifidelity SVRG: Algorithm 4 of Jain, Qian and Xu."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from pyml.core.errors import InputError, check_choice
+from pyml.finitesum.driver import Point, Run
+from pyml.finitesum.method import batch_smoothness
+from pyml.finitesum.variance import SVRG
+from pyml.montecarlo.curvature import smoothness
+from pyml.montecarlo.multifidelity import relative_counts
+
+
+@dataclass(kw_only=True)
+class MultifidelitySVRG(SVRG):
+    """SVRG whose epochs take their length and step from MFMC's optimal allocation.
+
+    The snapshot's gradient over ``sample_size`` rows is the costly model, and a mini-batch the cheap one.
+    An epoch's budget p is that of plain SVRG with the same options: ``sample_size + batch_size *
+    inner_steps``. The first ``decay_start`` epochs use ``step``.
+    """
+
+    snapshot: str = "random"
+    correlation: str = "cosine"
+    reference: str = "sample"
+
+    columns: ClassVar[dict[str, Any]] = {"correlation": math.nan, "step": math.nan, "inner_steps": 0}
+
+    def prepare(self, run: Run) -> None:
+        super().prepare(run)
+        check_choice("correlation", self.correlation, ("cosine", "euclidean"))
+        check_choice("reference", self.reference, ("sample", "full"))
+        if self.sample_size == 1 and self.reference == "sample":
+            raise InputError("estimating the correlation takes a sample_size of at least 2")
+        self._large = self.sample_size or run.objective.n
+        self._scale = 1 / smoothness(run.objective)
+        self._longest = 1 / batch_smoothness(run.objective, self.batch_size)
+
+    def uses_full_gradient(self) -> bool:
+        return self.sample_size is None or self.reference == "full"
+
+    def advance(self, run: Run) -> None:
+        anchor, rho = self._anchor_and_correlation(run)
+        step, count = self.step_at(run.iteration), 1
+        # With no positive correlation the allocation is void, and one plain step is all the batch is worth.
+        if rho > 0:
+            count = self._inner_steps(rho)
+            if run.iteration >= self.decay_start:
+                # At the snapshot both models are means of the same terms, so σ₁ / σ₂ is a ratio of sizes.
+                alpha = rho * math.sqrt(self.batch_size / self._large)
+                step = min(alpha * self._scale, self._longest) * step / self.step
+        run.row = {"correlation": rho, "step": float(step), "inner_steps": count}
+        self.epoch(run, anchor, step, count)
+
+    def _inner_steps(self, rho: float) -> int:
+        """m₂ of (15) and (16). The large batch is paid for in full even where m₁ is below 1."""
+        costs = np.array([self._large, self.batch_size])
+        ratios = relative_counts(costs, np.array([1.0, rho]))
+        budget = self._large + self.batch_size * self.inner_steps
+        return int(np.clip(budget * ratios[1] / (costs @ ratios), 1, self.inner_steps))
+
+    def _anchor_and_correlation(self, run: Run) -> tuple[Point, float]:
+        """Lines 4.3 to 4.5."""
+        if self.uses_full_gradient():
+            anchor = self.anchor(run)
+            true, sampled = run.point.gradient, anchor.gradient
+            return anchor, self._measure(true @ true, sampled @ sampled, true @ sampled)
+        n, size = run.objective.n, self._large
+        halves = np.array_split(run.rng.choice(n, size, replace=False), 2)
+        first, second = (run.objective.subset(rows).gradient(run.point.x) for rows in halves)
+        share = len(halves[0]) / size
+        sampled = share * first + (1 - share) * second
+        # The halves' disagreement measures the noise, which is orthogonal to the true gradient on average.
+        noise = share * (1 - share) * (1 - size / n) * (first - second) @ (first - second)
+        true = max(sampled @ sampled - noise, 0.0)
+        return run.point._replace(gradient=sampled), self._measure(true, sampled @ sampled, true)
+
+    def _measure(self, true: float, sampled: float, product: float) -> float:
+        """ρ, from the two gradients' squared norms and their inner product."""
+        norms = math.sqrt(true * sampled)
+        if norms == 0:
+            return 0.0
+        if self.correlation == "cosine":
+            return min(float(product / norms), 1.0)
+        return min(math.sqrt(max(true + sampled - 2 * product, 0.0)) / norms, 1.0)
