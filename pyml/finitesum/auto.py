@@ -65,9 +65,10 @@ class Auto(SumMethod):
             at_rounding = (
                 max(stage.decrements[-5:]) < _ROUNDING * abs(run.point.loss) and len(stage.decrements) >= 5
             )
-            if at_rounding or not stage.step():
+            if at_rounding or not stage.step(run.state["shortfall"]):
                 return Status.CONVERGED if 1e3 * abs(stage.decrement) <= run.limits.tol else Status.STALLED
-            shortfall = self._assess(run) / max(run.limits.tol, _ROUNDING * abs(run.point.loss), 1e-300)
+            self._assess(run)
+            shortfall = run.state["shortfall"]
             if (
                 shortfall > 1
                 and stage.decrement > _ROUNDING * run.point.loss
@@ -83,7 +84,12 @@ class Auto(SumMethod):
     def store(self, run: Run) -> None:
         run.state["stage"] = self._stage.save()
 
-    def _assess(self, run: Run) -> float:
+    def _assess(self, run: Run) -> None:
+        run.state["shortfall"] = self._bound(run) / max(
+            run.limits.tol, _ROUNDING * abs(run.point.loss), 1e-300
+        )
+
+    def _bound(self, run: Run) -> float:
         """Set the run's point and gap, and return what the gap would be if its next check passed."""
         stage, objective, tol = self._stage, run.objective, run.limits.tol
         run.point, run.row["gap_estimate"] = stage.point, stage.decrement / 2
@@ -157,7 +163,7 @@ def _settle(stage: Stage, share: float) -> None:
     def shortfall() -> float:
         return stage.decrement / (2 * share * abs(stage.point.loss) + 1e-300)
 
-    while shortfall() > 1 and stage.spent < _COARSE_EVALUATIONS and stage.step():
+    while shortfall() > 1 and stage.spent < _COARSE_EVALUATIONS and stage.step(shortfall()):
         if shortfall() > 1:
             stage.renew_if_it_pays(shortfall())
 

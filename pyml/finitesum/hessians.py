@@ -10,6 +10,7 @@ from pyml.finitesum.losses import MULTINOMIAL, tile_curvatures
 from pyml.finitesum.passes import pass_work, scores
 from pyml.finitesum.rows import Matrix, row_entry, row_span
 from pyml.finitesum.samples import Samples
+from pyml.finitesum.simd import opaque
 from pyml.finitesum.threads import map_chunks, serial_blas, sum_chunks
 
 # Scores are worked out for strips of about this many numbers, which bounds the memory of a pass.
@@ -69,9 +70,11 @@ def _scatter(X: Matrix, first: int, d: int, D: Array, out: Array) -> None:
             j, value = row_entry(X, first + t, at)
             scaled = D[t] * value
             out[j, j] += 0.5 * scaled * value
-            for other in range(at + 1, stop):
+            other = at + 1
+            while other < stop:
                 k, partner = row_entry(X, first + t, other)
                 out[j, k] += scaled * partner
+                other = opaque(other + 1)
             if len(out) > d:
                 out[j, np.uintp(d)] += scaled
         if len(out) > d:

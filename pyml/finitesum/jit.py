@@ -25,7 +25,9 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
         return njit(nogil=True, **OPTIONS)(function)
 
 
-# A part of kernels, compiled into each one that calls it.
-inline = register_jitable(forceinline=True, **OPTIONS)
+# A part of kernels, compiled into each one that calls it. It cannot allocate or return an array, and in
+# return it counts no references, which would cost an atomic operation for each array on each row.
+INLINE_OPTIONS = OPTIONS | {"forceinline": True, "_nrt": False}
+inline = register_jitable(**INLINE_OPTIONS)
 # The same, for arithmetic whose accuracy depends on its order.
-inline_in_order = register_jitable(forceinline=True, fastmath={"contract"}, error_model="numpy")
+inline_in_order = register_jitable(**INLINE_OPTIONS | {"fastmath": {"contract"}})

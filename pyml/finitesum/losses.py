@@ -16,7 +16,6 @@ import numpy as np
 
 from pyml.core.types import Array
 from pyml.finitesum.jit import inline, inline_in_order
-from pyml.finitesum.rows import row_weight
 from pyml.finitesum.simd import polynomial, power_of_two
 
 LOGISTIC, MULTINOMIAL, SIGMOID_SQUARES, SQUARES = range(4)

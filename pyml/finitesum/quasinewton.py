@@ -12,7 +12,8 @@ from pyml.finitesum.jit import kernel
 _PAIRS = 20
 # The most numbers in the steps kept. Few pairs serve nearly as well where the weights are very many.
 _MOST_ENTRIES = 2**23
-CONJ = 0.01
+# Two pairs whose products agree this well, as those of a quadratic do exactly, are made conjugate.
+_ASYMMETRY = 0.03
 
 Solve = Callable[[Array], Array]
 
@@ -58,7 +59,7 @@ class Memory:
             return step, change
         last = (self.count - 1) % len(self.steps)
         a, b, curvature = step @ self.changes[last], change @ self.steps[last], step @ change
-        if (a - b) ** 2 < CONJ * curvature and 0 < a * b < 0.9 * curvature:
+        if (a - b) ** 2 < _ASYMMETRY * curvature and 0 < a * b < 0.9 * curvature:
             return step - a * self.steps[last], change - b * self.changes[last]
         return step, change
 

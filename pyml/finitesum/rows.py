@@ -12,7 +12,8 @@ from numba import types
 from numba.extending import overload
 
 from pyml.core.types import Array
-from pyml.finitesum.jit import OPTIONS, inline, inline_in_order, kernel  # noqa: F401
+from pyml.finitesum.jit import INLINE_OPTIONS, inline, kernel  # noqa: F401
+from pyml.finitesum.simd import opaque
 
 Matrix = Any
 
@@ -23,7 +24,7 @@ def by_storage(dense: Callable[..., Any], sparse: Callable[..., Any]) -> Callabl
     def operation(*args: Any) -> Any:
         raise TypeError("this operation runs only inside compiled functions")
 
-    @overload(operation, jit_options=OPTIONS | {"forceinline": True}, strict=False)
+    @overload(operation, jit_options=INLINE_OPTIONS, strict=False)
     def choose(*args: Any) -> Callable[..., Any]:
         return dense if isinstance(args[0], types.Array) else sparse
 
@@ -61,32 +62,32 @@ def _dense_dot(X: Matrix, i: int, w: Array) -> float:
     return total
 
 
-@inline_in_order
 def _sparse_dot(X: Matrix, i: int, w: Array) -> float:
-    # In order, because LLVM would otherwise vectorise the loop with gathers, which are slower on short rows.
-    start, stop = row_span(X, i)
-    even = odd = 0.0
-    for at in range(start, stop - 1, 2):
-        (j, a), (k, b) = row_entry(X, i, at), row_entry(X, i, at + 1)
-        even += a * w[j]
-        odd += b * w[k]
-    if (stop - start) & 1:
-        j, a = row_entry(X, i, stop - 1)
-        even += a * w[j]
-    return even + odd
+    data, indices, indptr = X
+    at, stop, total = np.intp(indptr[np.uintp(i)]), indptr[np.uintp(i + 1)], 0.0
+    while at < stop:
+        total += data[np.uintp(at)] * w[np.uintp(indices[np.uintp(at)])]
+        at = opaque(at + 1)
+    return total
 
 
-# X[i] @ w. Like row_axpy, it ignores entries of the vector beyond the last column, where an intercept sits.
+def _dense_axpy(X: Matrix, i: int, a: float, out: Array) -> None:
+    for j in range(X.shape[1]):
+        out[j] += a * X[i, j]
+
+
+def _sparse_axpy(X: Matrix, i: int, a: float, out: Array) -> None:
+    data, indices, indptr = X
+    at, stop = np.intp(indptr[np.uintp(i)]), indptr[np.uintp(i + 1)]
+    while at < stop:
+        out[np.uintp(indices[np.uintp(at)])] += a * data[np.uintp(at)]
+        at = opaque(at + 1)
+
+
+# row_dot(X, i, w) is X[i] @ w, and row_axpy(X, i, a, out) adds a * X[i] to out. Both ignore any entries of
+# the vector beyond the last column, where an intercept sits.
 row_dot = by_storage(_dense_dot, _sparse_dot)
-
-
-@inline
-def row_axpy(X: Matrix, i: int, a: float, out: Array) -> None:
-    """Add ``a * X[i]`` to ``out``."""
-    start, stop = row_span(X, i)
-    for at in range(start, stop):
-        j, value = row_entry(X, i, at)
-        out[j] += a * value
+row_axpy = by_storage(_dense_axpy, _sparse_axpy)
 
 
 @inline

@@ -14,6 +14,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 
 WIDTH = 8
+_CACHE_LINE = 64
 
 _INT32 = ir.IntType(32)
 _DOUBLES = ir.VectorType(ir.DoubleType(), WIDTH)
@@ -55,14 +56,17 @@ def _mask(builder: Any, count: Any) -> Any:
 
 @intrinsic
 def load(_: Any, array: Any, at: Any, count: Any) -> Any:
-    """The next ``count`` elements of a float32 or float64 array, eight at most, padded with zeros."""
+    """The next ``count`` elements of an array of floats or signed integers, eight at most, padded with zeros."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         bits = array.dtype.bitwidth
         vector = ir.VectorType(context.get_value_type(array.dtype), WIDTH)
         address = builder.bitcast(_address(context, builder, signature, args), vector.as_pointer())
-        name = f"llvm.masked.load.v{WIDTH}f{bits}.p0"
+        whole = isinstance(array.dtype, types.Integer)
+        name = f"llvm.masked.load.v{WIDTH}{'i' if whole else 'f'}{bits}.p0"
         value = _call(builder, name, vector, address, _INT32(1), _mask(builder, args[2]), vector(None))
+        if whole:
+            return builder.sitofp(value, _DOUBLES)
         return value if bits == 64 else builder.fpext(value, _DOUBLES)
 
     return _LANES(array, types.intp, types.intp), build
@@ -82,13 +86,28 @@ def store(_: Any, array: Any, at: Any, count: Any, value: Any) -> Any:
 
 @intrinsic
 def prefetch(_: Any, array: Any, at: Any) -> Any:
-    """Start to bring an element into the second-level cache. An address outside the array does no harm."""
+    """Start to bring sixteen elements into the second-level cache. They need not lie inside the array."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        address = builder.bitcast(_address(context, builder, signature, args), cgutils.voidptr_t)
-        _call(builder, "llvm.prefetch.p0", ir.VoidType(), address, _INT32(0), _INT32(2), _INT32(1))
+        first = builder.bitcast(_address(context, builder, signature, args), cgutils.voidptr_t)
+        for offset in range(0, 2 * array.dtype.bitwidth, _CACHE_LINE):
+            address = builder.gep(first, [_INT32(offset)])
+            _call(builder, "llvm.prefetch.p0", ir.VoidType(), address, _INT32(0), _INT32(2), _INT32(1))
 
     return types.void(array, types.intp), build
+
+
+@intrinsic
+def opaque(_: Any, index: Any) -> Any:
+    """``index``, hidden from the optimiser, so that the loop which it counts stays as written.
+
+    Unrolled or vectorised with gathers, a loop over a short row runs slower and takes longer to compile.
+    """
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.asm(ir.FunctionType(args[0].type, [args[0].type]), "", "=r,0", args, side_effect=False)
+
+    return types.intp(types.intp), build
 
 
 @intrinsic

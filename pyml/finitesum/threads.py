@@ -18,7 +18,7 @@ from threadpoolctl import ThreadpoolController
 from pyml.core.types import Array
 
 # The least work, in nanoseconds, that repays waking a thread.
-_LEAST_CHUNK = 100_000
+_LEAST_CHUNK = 300_000
 _MOST_CHUNKS = 64
 # The most numbers that the chunks' results may hold together, if there are more than two chunks.
 _MOST_PARTIAL_SUMS = 2**21

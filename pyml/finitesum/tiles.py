@@ -18,6 +18,7 @@ from pyml.finitesum.simd import (
     get_lane,
     load,
     multiply_add,
+    opaque,
     prefetch,
     set_lane,
     spread,
@@ -69,44 +70,41 @@ def _add_rows(X: Matrix, rows: Any, j: int, count: int, r: Any, out: Array, at: 
     store(out, at, count, multiply_add(load(X, rows[3] + j, count), r[3], total))
 
 
-# Each dense product prefetches half of the next tile, so that memory is busy all the time.
+# Each dense product prefetches half of the next tile, so that memory is busy all the time. A step reads
+# eight columns of four rows, and so fetches sixteen entries.
 
 
 def _dense_scores(X: Matrix, start: int, stop: int, w: Array, Z: Array) -> None:
     d, zero = X.shape[1], spread(0.0)
-    whole = d - d % WIDTH
     for k in range(len(Z)):
         for t in range(0, stop - start, 4):
             rows, sums = _four_rows(start + t, stop, d), (zero, zero, zero, zero)
-            ahead = (stop + t // 2) * d
-            for j in range(0, whole, WIDTH):
+            ahead, j = (stop + t // 2) * d, 0
+            while j + WIDTH < d:
                 prefetch(X, ahead + 2 * j)
-                prefetch(X, ahead + 2 * j + WIDTH)
                 sums = _add_products(X, rows, j, WIDTH, load(w, k * d + j, WIDTH), sums)
-            prefetch(X, ahead + 2 * whole)
-            prefetch(X, ahead + 2 * whole + WIDTH)
-            sums = _add_products(X, rows, whole, d - whole, load(w, k * d + whole, d - whole), sums)
+                j = opaque(j + WIDTH)
+            prefetch(X, ahead + 2 * j)
+            sums = _add_products(X, rows, j, d - j, load(w, k * d + j, d - j), sums)
             Z[k, t], Z[k, t + 1] = add_lanes(sums[0]), add_lanes(sums[1])
             Z[k, t + 2], Z[k, t + 3] = add_lanes(sums[2]), add_lanes(sums[3])
 
 
 def _dense_combine(X: Matrix, start: int, stop: int, R: Array, out: Array) -> None:
     d = X.shape[1]
-    whole = d - d % WIDTH
     for k in range(len(R)):
         for t in range(stop - start, R.shape[1]):
             R[k, t] = 0.0
         for t in range(0, stop - start, 4):
             rows = _four_rows(start + t, stop, d)
             r = spread(R[k, t]), spread(R[k, t + 1]), spread(R[k, t + 2]), spread(R[k, t + 3])
-            ahead = (stop + (stop - start + t) // 2) * d
-            for j in range(0, whole, WIDTH):
+            ahead, j = (stop + (stop - start + t) // 2) * d, 0
+            while j + WIDTH < d:
                 prefetch(X, ahead + 2 * j)
-                prefetch(X, ahead + 2 * j + WIDTH)
                 _add_rows(X, rows, j, WIDTH, r, out, k * d + j)
-            prefetch(X, ahead + 2 * whole)
-            prefetch(X, ahead + 2 * whole + WIDTH)
-            _add_rows(X, rows, whole, d - whole, r, out, k * d + whole)
+                j = opaque(j + WIDTH)
+            prefetch(X, ahead + 2 * j)
+            _add_rows(X, rows, j, d - j, r, out, k * d + j)
 
 
 def _sparse_scores(X: Matrix, start: int, stop: int, w: Array, Z: Array) -> None:
@@ -116,14 +114,15 @@ def _sparse_scores(X: Matrix, start: int, stop: int, w: Array, Z: Array) -> None
             Z[0, t] = row_dot(X, start + t, w)
         return
     for t in range(stop - start):
-        first, last = row_span(X, start + t)
         for k in range(0, K, WIDTH):
+            at, last = row_span(X, start + t)
             sums = spread(0.0)
-            for at in range(first, last):
+            while at < last:
                 j, value = row_entry(X, start + t, at)
                 sums = multiply_add(spread(value), load(w, np.intp(j) * padded + k, WIDTH), sums)
+                at = opaque(at + 1)
             for lane in range(min(WIDTH, K - k)):
-                Z[k + lane, t] = get_lane(sums, lane)
+                Z[k + opaque(lane), t] = get_lane(sums, lane)
 
 
 def _sparse_combine(X: Matrix, start: int, stop: int, R: Array, out: Array) -> None:
@@ -133,15 +132,16 @@ def _sparse_combine(X: Matrix, start: int, stop: int, R: Array, out: Array) -> N
             row_axpy(X, start + t, R[0, t], out)
         return
     for t in range(stop - start):
-        first, last = row_span(X, start + t)
         for k in range(0, K, WIDTH):
+            at, last = row_span(X, start + t)
             r = spread(0.0)
             for lane in range(min(WIDTH, K - k)):
-                r = set_lane(r, lane, R[k + lane, t])
-            for at in range(first, last):
+                r = set_lane(r, lane, R[k + opaque(lane), t])
+            while at < last:
                 j, value = row_entry(X, start + t, at)
                 to = np.intp(j) * padded + k
                 store(out, to, WIDTH, multiply_add(spread(value), r, load(out, to, WIDTH)))
+                at = opaque(at + 1)
 
 
 tile_scores = by_storage(_dense_scores, _sparse_scores)
