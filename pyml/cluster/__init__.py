@@ -1,4 +1,4 @@
-"""Fits and sweeps on a ``dask.distributed`` cluster. It needs the ``dask`` extra."""
+"""Fits and sweeps on a ``dask.distributed`` cluster. All but ``client`` need the ``dask`` extra to import."""
 
 from pyml.cluster.client import connect
 
