@@ -82,6 +82,9 @@ def _events(trace: Trace) -> dict[str, NDArray[np.intp]]:
         coarse, accepted = trace["level"] > 0, trace["accepted"].astype(bool)
         found["coarse step accepted"] = coarse & accepted
         found["coarse step rejected"] = coarse & ~accepted
+    if "coarse_step" in trace:
+        found["coarse step accepted"] = trace["coarse_step"] > 0
+        found["coarse step rejected"] = (trace["coarse_step"] == 0) & (trace["iteration"] > 0)
     if "neurons" in trace:
         found["new level"] = np.diff(trace["neurons"], prepend=trace["neurons"][0]) != 0
     return {event: np.flatnonzero(rows) for event, rows in found.items()}
