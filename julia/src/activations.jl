@@ -40,7 +40,9 @@ end
 end
 
 "`height * tanh(rate * z) + shift`, whose derivatives are polynomials in the tanh."
-function tanh_family!(σ::Mat, z::Vec, rate::Float64, height::Float64, shift::Float64)
+function tanh_family!(σ::Mat, z::Vec, activation::Symbol)
+    rate = activation == :tanh ? 1.0 : 0.5
+    height, shift = activation == :logistic ? (0.5, 0.5) : (1.0, 0.0)
     @inbounds @simd ivdep for j in eachindex(z)
         power, p = split_exp(2 * rate * z[j])
         expm1 = muladd(power, p, power - 1)
@@ -91,6 +93,5 @@ end
 function activate!(σ::Mat, z::Vec, activation::Symbol)
     activation == :sin && return sin!(σ, z)
     activation == :softplus && return softplus!(σ, z)
-    activation == :logistic && return tanh_family!(σ, z, 0.5, 0.5, 0.5)
-    return tanh_family!(σ, z, activation == :tanh ? 1.0 : 0.5, 1.0, 0.0)
+    return tanh_family!(σ, z, activation)
 end

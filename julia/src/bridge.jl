@@ -128,7 +128,7 @@ end
 
 function answer_jacobian(reply::IOBuffer, message::Message)
     problem = read_problem(message)
-    F, Jt = zeros(problem.count), Mat(undef, integer(message, "unknowns"), problem.count)
+    F, Jt = zeros(problem.count), workspace(integer(message, "unknowns"), problem.count)
     jacobian!(F, Jt, problem, floats(message, "x"), 1:problem.count)
     field!(reply, "residuals", F)
     field!(reply, "jacobian", Jt)

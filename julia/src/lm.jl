@@ -92,8 +92,8 @@ function Level(
     correction = isempty(gradient) ? gradient : plus(gradient, -1.0, J.gradient)
     direct = options.step == :direct || !isempty(correction)
     galerkin = options.coarse_model == :galerkin && !isempty(transfers)
-    factor = direct ? similar(J.square) : Mat(undef, 0, 0)
-    galerkin_Jt = galerkin ? similar(J.Jt) : Mat(undef, 0, 0)
+    factor = direct ? workspace(J.square) : Mat(undef, 0, 0)
+    galerkin_Jt = galerkin ? workspace(J.Jt) : Mat(undef, 0, 0)
     state.status = :running
     return refresh!(Level(
         J,
@@ -282,7 +282,7 @@ function advance!(
     seconds::Float64,
 )
     started, rows, fresh = time_ns(), Row[], isnan(state.loss)
-    count = length(residuals(problem, state.x)::Vec)
+    count = count_residuals(problem, state.x)::Int
     level = Level(
         Linearisation(problem, state.x, count),
         state,

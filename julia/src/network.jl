@@ -69,6 +69,8 @@ function NetworkProblem(activation::Symbol, blocks::Vector{Block}, rows::Int = t
     return NetworkProblem(activation, blocks, rows, dimension, count, scratch)
 end
 
+count_residuals(problem::NetworkProblem, ::Vec) = problem.count
+
 rows_at_once(problem::NetworkProblem, count::Int) = min(problem.rows, count)
 
 neurons(problem::NetworkProblem, p::Vec) = (length(p) - 1) ÷ (problem.dimension + 2)
@@ -125,7 +127,11 @@ function fill_rows!(
 )
     r, before = neurons(problem, p), 0
     if length(scratch.z) != r
-        scratch.z, scratch.σ, scratch.mixes = zeros(r), Mat(undef, r, 4), Mat(undef, r, 2)
+        # Columns a power of two apart would compete for the same cache lines.
+        height = 8 * cld(r, 8) + 40
+        scratch.z, scratch.σ, scratch.mixes = zeros(r),
+            Mat(undef, height, 4),
+            Mat(undef, height, 2)
     end
     for block in problem.blocks
         for point in max(1, first(rows) - before):min(
@@ -148,7 +154,9 @@ end
 function forward!(scratch::Scratch, activation::Symbol, p::Vec, block::Block, point::Int)
     z, σ, derivatives = scratch.z, scratch.σ, block.program.derivatives
     r, dimension = length(z), size(block.points, 1)
-    copyto!(z, 1, p, (dimension + 1) * r + 1, r)
+    @inbounds @simd ivdep for j in 1:r
+        z[j] = p[(dimension + 1) * r + j]
+    end
     @inbounds for a in 1:dimension
         x = block.points[a, point]
         @simd ivdep for j in 1:r
@@ -181,7 +189,7 @@ One row of the Jacobian. With `c` for the partials, and for each neuron the mixe
 """
 function pull_back!(Jt::Mat, row::Int, scratch::Scratch, p::Vec, block::Block, point::Int)
     σ, mixes, derivatives = scratch.σ, fill!(scratch.mixes, 0.0), block.program.derivatives
-    r, c₀ = size(σ, 1), 0.0
+    r, c₀ = length(scratch.z), 0.0
     @inbounds for k in axes(derivatives, 2)
         a, b, c = derivatives[1, k], derivatives[2, k], partial(scratch, block, point, k)
         if a == 0
@@ -241,7 +249,7 @@ The matrix `A` of Section 4.2.2: `Σ FᵀF / |F|∞` over the blocks `F` of the 
 """
 function coupling_matrix(problem::NetworkProblem, p::Vec)
     r, count = neurons(problem, p), problem.count
-    Jt, block, A = Mat(undef, length(p), count), Mat(undef, r, count), zeros(r, r)
+    Jt, block, A = workspace(length(p), count), Mat(undef, r, count), zeros(r, r)
     jacobian!(zeros(count), Jt, problem, p, 1:count)
     for group in 0:(problem.dimension + 1)
         largest = 0.0

@@ -7,6 +7,8 @@ The residual `F` of the loss `|F(x)|² / 2`. A subtype has two methods:
 """
 abstract type Problem end
 
+count_residuals(problem::Problem, x::Vec) = length(residuals(problem, x))
+
 "How many of the Jacobian's `count` rows to hold at a time."
 rows_at_once(::Problem, count::Int) = count
 
@@ -31,8 +33,8 @@ end
 
 "The Jacobian at `x`, with a row for each residual."
 function jacobian(problem::Problem, x::Vec)
-    F = residuals(problem, x)
-    Jt = Mat(undef, length(x), length(F))
+    F = zeros(count_residuals(problem, x))
+    Jt = workspace(length(x), length(F))
     jacobian!(F, Jt, problem, x, 1:length(F))
     return transpose(Jt)
 end
@@ -59,7 +61,7 @@ function Linearisation(@nospecialize(problem::Problem), x::Vec, count::Int)
     n, rows = length(x), rows_at_once(problem, count)::Int
     wide = count < n && rows == count
     side = wide ? count : n
-    Jt, square = Mat(undef, n, rows), Mat(undef, side, side)
+    Jt, square = workspace(n, rows), workspace(side, side)
     return linearise!(
         Linearisation(
             problem,

@@ -82,11 +82,11 @@ function factorise!(factor::Mat, J::Linearisation, scale::Vec, λ::Float64)
 end
 
 function scaled_square(J::Linearisation, scale::Vec)
-    scaled = similar(J.Jt)
+    scaled = workspace(J.Jt)
     for column in axes(scaled, 2), i in eachindex(scale)
         @inbounds scaled[i, column] = J.Jt[i, column] / scale[i]
     end
-    return BLAS.syrk!('U', 'T', 1.0, scaled, 0.0, similar(J.square))
+    return BLAS.syrk!('U', 'T', 1.0, scaled, 0.0, workspace(J.square))
 end
 
 "The step for the residuals `r` and the linear term `c`, which may be empty."

@@ -55,3 +55,18 @@ function symmetric_times!(y::Vec, A::Mat, x::Vec)
     end
     return y
 end
+
+"An uninitialised matrix. A large one asks Linux for huge pages, or faulting it in costs more than filling it."
+@noinline function workspace(rows::Int, columns::Int)
+    A = Mat(undef, rows, columns)
+    @static if Sys.islinux()
+        MADV_HUGEPAGE, huge = 14, UInt(2^21)
+        start = cld(UInt(pointer(A)), huge) * huge
+        stop = UInt(pointer(A)) + sizeof(A)
+        start + huge <= stop &&
+            ccall(:madvise, Cint, (UInt, Csize_t, Cint), start, stop - start, MADV_HUGEPAGE)
+    end
+    return A
+end
+
+workspace(like::Mat) = workspace(size(like, 1), size(like, 2))

@@ -1,3 +1,22 @@
+@testset "the kernel allocates nothing, and threads change nothing" begin
+    rng = MersenneTwister(2)
+    problem, p = plane_problem(rng, :tanh, 300), randn(rng, 4 * 256 + 1)
+    F, Jt = zeros(300), zeros(length(p), 300)
+    allocated(F, Jt, problem, p) = @allocated MLM.fill_rows!(
+        F,
+        Jt,
+        problem,
+        p,
+        1:300,
+        1,
+        problem.scratch[1],
+    )
+    allocated(F, Jt, problem, p)
+    @test allocated(F, Jt, problem, p) == 0
+    @test transpose(jacobian(problem, p)) == Jt
+    @test residuals(problem, p) == F
+end
+
 @testset "activations match Base" begin
     z = [-800.0, -40.0, -1.0e-9, 0.0, 40.0, 800.0, 12345.678]
     append!(z, -20:0.037:20)
@@ -32,25 +51,6 @@ end
     ) /
         2.0e-6
     @test norm(jacobian(problem, p) * direction - difference) < 1.0e-7 * norm(difference)
-end
-
-@testset "the kernel allocates nothing, and threads change nothing" begin
-    rng = MersenneTwister(2)
-    problem, p = plane_problem(rng, :tanh, 300), randn(rng, 4 * 256 + 1)
-    F, Jt = zeros(300), zeros(length(p), 300)
-    allocated(F, Jt, problem, p) = @allocated MLM.fill_rows!(
-        F,
-        Jt,
-        problem,
-        p,
-        1:300,
-        1,
-        problem.scratch[1],
-    )
-    allocated(F, Jt, problem, p)
-    @test allocated(F, Jt, problem, p) == 0
-    @test transpose(jacobian(problem, p)) == Jt
-    @test residuals(problem, p) == F
 end
 
 @testset "a function outside its domain gives NaN" begin

@@ -64,7 +64,7 @@ def find_julia() -> Julia:
         return Julia(route or "juliacall", *recorded)
     if route == "juliacall":
         return Julia(route)
-    if executable := shutil.which(debian_prefix() / "bin" / "julia") or shutil.which("julia"):
+    if executable := shutil.which(str(debian_prefix() / "bin" / "julia")) or shutil.which("julia"):
         return Julia("child", executable)
     raise InputError("no Julia found: run `pyml julia setup`, or set PYML_JULIA to a julia program")
 

@@ -22,7 +22,7 @@ def encode(fields: Mapping[str, Any]) -> bytes:
     return b"".join(parts)
 
 
-def decode(message: bytes | bytearray) -> dict[str, memoryview]:
+def decode(message: bytes | memoryview) -> dict[str, memoryview]:
     """The bytes of each field, as views of ``message``."""
     rest, parts = memoryview(message), []
     while rest:

@@ -11,6 +11,8 @@ from concurrent.futures import Future
 from contextlib import redirect_stdout, suppress
 from typing import IO, Any, cast
 
+import numpy as np
+
 from pyml.bridge.locate import PACKAGE, Julia, child_environment, find_julia
 from pyml.bridge.messages import LENGTH, decode, encode
 from pyml.core.errors import InputError
@@ -51,7 +53,7 @@ class Child:
         with cast(IO[bytes], process.stderr) as lines:
             self._complaints.extend(line.decode(errors="replace").strip() for line in lines)
 
-    def __call__(self, request: bytes) -> bytearray:
+    def __call__(self, request: bytes) -> memoryview:
         try:
             self._requests.write(LENGTH.pack(len(request)))
             self._requests.write(request)
@@ -68,9 +70,9 @@ class Child:
             self.close()
             raise
 
-    def _read(self, size: int) -> bytearray:
+    def _read(self, size: int) -> memoryview:
         # A program that is not Julia may print text, which reads as an absurd length.
-        if not 0 <= size < 2**40 or self._replies.readinto(content := bytearray(size)) < size:
+        if not 0 <= size < 2**40 or self._replies.readinto(content := np.empty(size, np.uint8).data) < size:
             raise EOFError
         return content
 

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import cache
+from typing import Any
 
 import numpy as np
 
@@ -29,12 +31,19 @@ class Case:
         return Job(f"{self} nu={self.nu:g} {method} seed={seed}", solve_case, arguments)
 
 
-def solve_case(name: str, nu: float, coefficient: str | None, **options: object) -> Result:
+def solve_case(name: str, nu: float, coefficient: str | None, **options: Any) -> Result:
     """What a worker runs. A run that broke off is an error, so that the sweep tries it again next time."""
-    solution = solve(PaperProblem(name, nu, coefficient), **options)  # type: ignore[arg-type]
+    _warm_up(options["backend"])
+    solution = solve(PaperProblem(name, nu, coefficient), **options)
     if solution.status == "failed":
         raise RuntimeError(solution.message)
     return solution
+
+
+@cache
+def _warm_up(backend: str) -> None:
+    """Keep imports and Julia's compilation out of the seconds of a worker's first run."""
+    solve("helmholtz-1d", method="mlm", backend=backend, neurons=16, max_iterations=2)
 
 
 def saving_at_test(lm: Result, mlm: Result) -> float:

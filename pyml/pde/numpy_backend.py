@@ -62,6 +62,7 @@ class NumpyBackend:
         return lm.advance(problem, state, options, transfers, iterations, seconds)
 
 
+@np.errstate(all="ignore")
 def coupling_matrix(jacobian: Array, neurons: int) -> Array:
     """The matrix A of Section 4.2.2: ``Σ FᵀF / |F|∞`` over the blocks F of J for v, each w_i and b."""
     couplings = np.zeros((neurons, neurons))

@@ -1,7 +1,7 @@
 """Training as published: LM and MLM on one network and one set of points."""
 
 import time
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -62,7 +62,8 @@ def check_size(network: Network, neurons: int, points: int, method: str) -> None
     entries = 3 * rows * unknowns + 3 * min(points, unknowns) ** 2 + (network.dimension + 16) * points
     if method == "mlm":
         entries += 6 * neurons**2
-    check_memory(f"training {neurons} neurons on {points} points", 8 * entries)
+    if entries > 2**23:
+        check_memory(f"training {neurons} neurons on {points} points", 8 * entries)
 
 
 def train(
@@ -90,7 +91,8 @@ def train(
         run.restore(resume)
     try:
         while run.state.status == Status.RUNNING:
-            run.advance()
+            # A callback first sees the start, so that there is a checkpoint at once.
+            run.advance(options.max_iterations if run.trace.rows or not callback else 0)
             state = run.state
             progress = Progress(state.iteration, state.x, state.loss, state.gradient_norm, run.result)
             if state.status == Status.RUNNING and callback and callback(progress):
@@ -116,10 +118,9 @@ class _Run:
     prolongations: tuple[Array, ...] = ()
     transfers: tuple["Transfer", ...] = ()
 
-    def advance(self) -> None:
-        """Run one slice. The first only evaluates the start, so that there is a checkpoint at once."""
+    def advance(self, iterations: int) -> None:
+        """Run one slice, of at most so many iterations."""
         started, options, done = time.perf_counter(), self.options, self.state.iteration
-        iterations = options.max_iterations if self.trace.rows else 0
         if self.method == "mlm" and iterations:
             if self.built < 0 or (options.rebuild and done >= self.built + options.rebuild):
                 self._coarsen()
@@ -183,7 +184,7 @@ class _Run:
             seconds=self.seconds,
             trace=Trace(self.trace),
             backend=self.backend.name,
-            settings=asdict(self.options),
+            settings=dict(vars(self.options)),
             info=info,
             detail=detail if state.status == Status.DIVERGED else self._remark(info),
             state={

@@ -2,9 +2,13 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import zip_longest
 
 import numpy as np
 
+from pyml.bridge import JuliaError
+from pyml.core.result import Result
+from pyml.core.status import Status
 from pyml.core.types import Array
 from pyml.lsq.options import Options
 from pyml.pde.backend import Backend
@@ -23,7 +27,7 @@ _RUNS = {
     "lm": ("lm", Options(step="direct")),
     "lm, cgls": ("lm", Options()),
     "lm, geodesic and scaled": ("lm", Options(step="direct", geodesic=True, scaling=True)),
-    "mlm": ("mlm", Options(step="direct", coarse_iterations=3, kappa=1e-3)),
+    "mlm": ("mlm", Options(step="direct", coarse_iterations=3, kappa=1e-6, operator_scaling="rows")),
     "mlm, galerkin": (
         "mlm",
         Options(
@@ -99,15 +103,23 @@ def _differences(
         runs = [
             train(network, collocation, weights, method=method, options=options, backend=b) for b in backends
         ]
-        decisions = [
-            list(zip(run.trace.get("level", ()), run.trace.get("accepted", ()), strict=True)) for run in runs
-        ]
-        unequal = sum(a != b for a, b in zip(*decisions, strict=False)) + abs(
-            len(decisions[0]) - len(decisions[1])
-        )
-        yield f"{name}: iterates", _relative(*(run.x - weights for run in runs)), _ITERATE_TOLERANCE
-        yield f"{name}: decisions", unequal, 0
+        yield from _run_differences(name, weights, *runs)
+
+
+def _run_differences(
+    name: str, start: Array, first: Result, second: Result
+) -> Iterator[tuple[str, float, float]]:
+    for run in first, second:
+        if run.status == Status.FAILED:
+            raise JuliaError(run.detail)
+    decisions = [zip(run.trace["level"], run.trace["accepted"], strict=True) for run in (first, second)]
+    unequal = sum(a != b for a, b in zip_longest(*decisions))
+    # A rejected step leaves no mark on the iterates, so ρ is compared too. Past ±1000 it only says "far off".
+    ratios = [np.nan_to_num(run.trace["rho"]).clip(-1e3, 1e3) for run in (first, second)]
+    yield f"{name}: iterates", _relative(first.x - start, second.x - start), _ITERATE_TOLERANCE
+    yield f"{name}: ratios", np.inf if unequal else _relative(*ratios), _ITERATE_TOLERANCE
+    yield f"{name}: decisions", unequal, 0
 
 
 def _relative(first: Array, second: Array) -> float:
-    return float(np.abs(first - second).max() / max(np.abs(first).max(), np.finfo(float).tiny))
+    return float(np.abs(first - second).max() / (max(np.abs(first).max(), np.abs(second).max()) or 1))

@@ -1,0 +1,90 @@
+"""LM and MLM on networks, with the NumPy backend."""
+
+import tracemalloc
+
+import numpy as np
+import pytest
+
+import pyml
+from pyml.lsq.options import Options, State
+from pyml.pde import backend, solve
+from pyml.pde.catalogue import PaperProblem
+from pyml.pde.network import Network
+from pyml.pde.numpy_backend import NumpyBackend, coupling_matrix
+from pyml.pde.sampling import paper_collocation
+from pyml.pde.training import train
+
+SMALL = {"backend": "numpy", "neurons": 48}
+
+
+@pytest.mark.parametrize("method", ["lm", "mlm"])
+@pytest.mark.parametrize(("name", "paper_rmse"), [("helmholtz-1d", 1e-3), ("quadratic-star", 3.6e-3)])
+def test_the_papers_accuracy(name, paper_rmse, method):
+    result = solve(name, method=method, backend="numpy")
+    assert result.success
+    assert result.rmse < paper_rmse
+    assert result.trace["iteration"].tolist() == list(range(result.iterations + 1))
+    assert (result.info["coarse_tried"] > 0) == (method == "mlm")
+
+
+def test_galerkin_steps_are_accepted_on_three_levels():
+    result = solve("poisson-2d", method="mlm", coarse_model="galerkin", levels=3, max_iterations=12, **SMALL)
+    fine, middle, coarse = result.info["level_neurons"]
+    assert fine > middle > coarse > 0
+    assert result.info["coarse_accepted"] > 0
+
+
+def test_a_degenerate_coarsening_is_reported():
+    options = {"backend": "numpy", "neurons": 1, "max_iterations": 5}
+    multilevel, plain = (solve("poisson-1d", method=method, **options) for method in ("mlm", "lm"))
+    assert "degenerate" in multilevel.message
+    assert multilevel.x.tolist() == plain.x.tolist()
+
+
+def test_the_coupling_matrix_is_the_papers():
+    v, w, b = np.random.default_rng(0).standard_normal((3, 7, 4))
+    expected = sum(block.T @ block / abs(block).max() for block in (v, b))
+    np.testing.assert_allclose(coupling_matrix(np.hstack([v, 0 * w, b, np.ones((7, 1))]), 4), expected)
+
+
+@pytest.mark.parametrize(
+    "options", [{"method": "lm"}, {"method": "mlm", "coarse_model": "galerkin", "rebuild": 4}]
+)
+def test_a_resumed_run_equals_an_unbroken_one(monkeypatch, tmp_path, options):
+    chosen = {"max_iterations": 15, **SMALL, **options}
+    whole = solve("sine-1d", **chosen)
+    monkeypatch.setattr("pyml.pde.training._SLICE_SECONDS", 0)
+    part = solve("sine-1d", callback=lambda progress: progress.iteration == 6, **chosen)
+    assert part.status == "interrupted"
+    pyml.save_run(tmp_path / "run.h5", part)
+    rest = solve("sine-1d", resume=pyml.load_run(tmp_path / "run.h5"))
+    assert (rest.x.tolist(), rest.info["flops"]) == (whole.x.tolist(), whole.info["flops"])
+
+
+@pytest.mark.parametrize("method", ["lm", "mlm"])
+def test_a_start_that_overflows_is_no_success(method):
+    collocation = paper_collocation(PaperProblem("liouville-2d"), 3)
+    result = train(
+        Network(2), collocation, np.full(17, 1e3), method=method, options=Options(), backend=NumpyBackend()
+    )
+    assert (result.status, result.iterations) == ("diverged", 0)
+
+
+def test_a_size_that_cannot_fit_is_refused():
+    with pytest.raises(pyml.InputError, match="GiB"):
+        solve("poisson-2d", method="mlm", neurons=10**7)
+
+
+def test_many_points_need_little_more_memory_than_the_normal_matrix(monkeypatch):
+    network, collocation = Network(2), paper_collocation(PaperProblem("poisson-2d"), 100)
+    state = State(x=np.random.default_rng(0).standard_normal(network.size(50)), damping=1.0)
+    arguments = (network, collocation, state, Options(step="direct", geodesic=True))
+    whole, _ = NumpyBackend().advance(*arguments, iterations=2, seconds=np.inf)
+    monkeypatch.setattr(backend, "_SMALL_JACOBIAN", 0)
+    tracemalloc.start()
+    streamed, _ = NumpyBackend().advance(*arguments, iterations=2, seconds=np.inf)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 8 * 10_000 * len(state.x) / 3
+    np.testing.assert_allclose(streamed.x, whole.x, rtol=1e-8)
+    assert streamed.gradient_norm == pytest.approx(whole.gradient_norm)
