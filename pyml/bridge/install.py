@@ -12,7 +12,7 @@ from pyml.bridge.locate import cache_folder, debian_prefix, juliapkg_record, shi
 from pyml.bridge.routes import Connection, JuliaError, connect
 from pyml.core.errors import InputError
 
-# juliapkg has no time limit of its own, logs to stdout and keeps global state, so it gets a process to itself.
+# juliapkg has no time limit of its own, logs to stdout and keeps global state, so it runs in its own process.
 _RESOLVE = """
 import json, socket, sys
 import juliapkg

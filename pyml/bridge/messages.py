@@ -10,7 +10,7 @@ LENGTH = struct.Struct("=q")
 
 
 def encode(fields: Mapping[str, Any]) -> bytes:
-    """Text goes as UTF-8, real numbers as float64, and whole numbers and flags as int64, arrays in C order."""
+    """Text goes as UTF-8, reals as float64, whole numbers and flags as int64, and arrays in C order."""
     parts = []
     for name, value in fields.items():
         if isinstance(value, str):

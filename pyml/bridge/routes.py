@@ -23,7 +23,7 @@ class JuliaError(RuntimeError):
 
 
 class Child:
-    """A Julia process on pipes. It is out of reach of the terminal's Ctrl-C, and ends when this process does."""
+    """A Julia process on pipes. The terminal's Ctrl-C does not reach it, and it ends with this process."""
 
     def __init__(self, julia: Julia) -> None:
         self._complaints: deque[str] = deque(maxlen=200)

@@ -76,7 +76,7 @@ def _check(options: dict[str, Any]) -> None:
 
 
 def _backend(name: str, *, remote: bool) -> str:
-    """A sweep always repays Julia's start-up. Only the workers of a cluster know whether they have a Julia."""
+    """A sweep always repays Julia's start-up. Only a cluster's workers know whether they have a Julia."""
     from pyml.pde.backend import choose_backend
 
     return name if remote else choose_backend(name, worth_compiling=True).name

@@ -41,7 +41,7 @@ Pair = tuple[Case, Result, Result]
 
 
 def study(sweep: Sweep, *, runs: int, backend: str) -> Report:
-    """Rank every setting on the search's seeds; then try the best, and three others, on ``runs`` new seeds."""
+    """Rank every setting on the search's seeds; then try the best and three rivals on ``runs`` others."""
     settings = [dict(zip(OPEN_POINTS, values, strict=True)) for values in product(*OPEN_POINTS.values())]
     searched = _pairs(sweep, backend, [("mlm", setting) for setting in settings], SEARCH_CASES, SEARCH_SEEDS)
     ranked = sorted(zip(settings, searched, strict=True), key=lambda item: _merit(item[1]), reverse=True)
@@ -62,10 +62,11 @@ def study(sweep: Sweep, *, runs: int, backend: str) -> Report:
     notes = [
         f"The best of {len(settings)} settings on the search's seeds was {_label(best)}.",
         "A pair is LM and its rival from one start. It is sound if both passed the gradient test within "
-        f"{_MAX_ITERATIONS} iterations and came within ten times the paper's RMSE. Settings rank by sound pairs, "
-        "then by the geometric mean of the saving at the same loss.",
-        "A saving is LM's flops over the rival's, as min–mean–max: to the same gradient test, to the same loss, "
-        "and after the same number of iterations. The last compares unequal accuracies, and is no real saving.",
+        f"{_MAX_ITERATIONS} iterations and came within ten times the paper's RMSE. Settings rank by sound "
+        "pairs, then by the geometric mean of the saving at the same loss.",
+        "A saving is LM's flops over the rival's, as min–mean–max: to the same gradient test, to the same "
+        "loss, and after the same number of iterations. The last compares unequal accuracies, and is no real "
+        "saving.",
         "The rival 'lm, slower λ' has no coarse level. It only changes λ as rejected coarse steps would.",
     ]
     return Report("Multilevel Levenberg–Marquardt: the factor of two", rows, notes)

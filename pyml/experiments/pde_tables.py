@@ -49,8 +49,8 @@ PUBLISHED = (
 _NOTES = [
     "Iterations, RMSE, coarse steps and seconds are means over the runs, converged or not. LM and MLM share "
     "each start.",
-    "A saving is LM's flops over MLM's, as min–mean–max over the starts: to the same gradient test, where both "
-    "passed it, and to the same loss, the higher of the two that they ended with.",
+    "A saving is LM's flops over MLM's, as min–mean–max over the starts: to the same gradient test, where "
+    "both passed it, and to the same loss, the higher of the two that they ended with.",
     "The shapes of Tables 7 to 9 are ours, because the paper shows its own only in figures.",
 ]
 
@@ -76,7 +76,8 @@ def tables(
         notes.append(f"Changed from the default: {', '.join(f'{k}={v}' for k, v in options.items())}.")
     if any(column.case.coefficient == "sine" for column in columns):
         notes.append(
-            "The finite-difference reference for the sine coefficient has not converged; an RMSE that it cannot resolve is left out."
+            "The finite-difference reference for the sine coefficient has not converged; an RMSE that it "
+            "cannot resolve is left out."
         )
     return Report("Multilevel Levenberg–Marquardt: the paper's tables", rows, notes)
 

@@ -37,7 +37,7 @@ _AUTO = {
 }
 _METHODS: dict[str, Tree] = {"auto": _AUTO, "lm": {}, "mlm": {}}
 _TUNABLE = (*_AUTO, "theta", "cycle", "coarse_iterations", "kappa", "max_iterations")
-# Where steps fail, x is a minimum if F is this nearly orthogonal to J's columns, or zero to this many roundings.
+# Where steps fail, x is a minimum if F is this nearly orthogonal to J, or zero to this many roundings.
 _FLAT_COSINE = 1e-5
 _ROUNDINGS = 1e3
 
@@ -105,7 +105,8 @@ def least_squares(
         **options: Constants of the method, such as ``step``, ``lambda0`` or ``max_iterations``.
 
     Returns:
-        A ``Result`` that also has ``cost``, ``fun``, ``jac``, ``grad``, ``optimality``, ``nfev`` and ``njev``.
+        A ``Result`` that also has ``cost``, ``fun``, ``jac``, ``grad``, ``optimality``, ``nfev`` and
+        ``njev``.
 
     Raises:
         InputError: For a bad argument, or residuals that are not finite at the start.

@@ -83,8 +83,9 @@ class UserProblem:
     def _differences(self, x: Array, residuals: Array) -> Array:
         """The Jacobian by differences.
 
-        Each step is relative to its ``x[i]``, so that tiny parameters are differenced well. Where that step is
-        lost in the rounding of F, as for a parameter that passes near zero, it grows towards an absolute one.
+        Each step is relative to its ``x[i]``, so that tiny parameters are differenced well. Where that step
+        is lost in the rounding of F, as for a parameter that passes near zero, it grows towards an absolute
+        one.
         """
         relative = _STEPS[str(self._jac)]
         steps = relative * np.where(x == 0, 1, np.abs(x))

@@ -44,8 +44,8 @@ class Trial:
 class Level:
     """The minimisation of ``|F(x)|²/2 + cᵀx`` on one level, where c is the correction of model (8).
 
-    ``transfers`` lead to the coarser levels. ``coarse_gradient`` is what the gradient at the start must be, by
-    (7); the finest level has none, and no correction.
+    ``transfers`` lead to the coarser levels. ``coarse_gradient`` is what the gradient at the start must be,
+    by (7); the finest level has none, and no correction.
     """
 
     def __init__(
@@ -60,6 +60,8 @@ class Level:
         self.state = replace(state, status=Status.RUNNING)
         self.jacobian = problem.linearise(state.x)
         self._correction = None if coarse_gradient is None else coarse_gradient - self.jacobian.gradient
+        self.gradient: Array = self.jacobian.gradient
+        self._solver: DirectSolver | None = None
         self._refresh()
 
     def iterate(self) -> Trial:
@@ -90,7 +92,7 @@ class Level:
         """Test (9)."""
         if not self.transfers:
             return False
-        restricted = np.linalg.norm(self.transfers[0].restrict(self.gradient))
+        restricted = float(np.linalg.norm(self.transfers[0].restrict(self.gradient)))
         return (
             restricted >= self.options.kappa * self.state.gradient_norm
             and restricted > self.options.gradient_tol
@@ -105,13 +107,13 @@ class Level:
             self._solver = DirectSolver(jacobian, state.scale if self.options.scaling else None)
         self._solver.factorise(state.damping)
         s = self._solver.solve(jacobian.residuals, self._correction)
-        predicted = (self._solver.damping * self.length(s) ** 2 - self.gradient @ s) / 2
+        predicted = (self._solver.damping * self.length(s) ** 2 - float(self.gradient @ s)) / 2
         short, long = sorted(jacobian.shape)
         step = Step(s, predicted, short**2 * (long + short / 3) + 2 * short * (long + short))
         return self._accelerate(step, self._solver) if self.options.geodesic else step
 
     def _accelerate(self, step: Step, solver: DirectSolver) -> Step:
-        """Bend the step along the residual's second derivative. A step that bends too far predicts nothing."""
+        """Bend the step along the residual's second derivative. One that bends too far predicts nothing."""
         x, probe = self.state.x, _PROBE * step.s
         bend = (
             self.problem.residuals(x + probe)
@@ -151,9 +153,8 @@ class Level:
         if not np.isfinite(x).all():
             return np.nan
         before, after = self.jacobian.residuals, self.problem.residuals(x)
-        return (before - after) @ (before + after) / 2 - (
-            0 if self._correction is None else self._correction @ s
-        )
+        linear = 0.0 if self._correction is None else float(self._correction @ s)
+        return float((before - after) @ (before + after)) / 2 - linear
 
     def _move(self, x: Array) -> bool:
         """Go to ``x``, unless the Jacobian there is not finite."""
@@ -168,7 +169,6 @@ class Level:
 
     def _refresh(self) -> None:
         state, jacobian = self.state, self.jacobian
-        self._solver: DirectSolver | None = None
         self.gradient = (
             jacobian.gradient if self._correction is None else jacobian.gradient + self._correction
         )

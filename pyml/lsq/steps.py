@@ -34,8 +34,8 @@ def cgls_step(jacobian: Jacobian, damping: float, theta: float) -> Step:
     descent, gamma_before, iterations = target.copy(), np.inf, 0
     while iterations < _CG_PATIENCE * len(target):
         gram_descent = blas.dsymv(1.0, gram, descent)
-        gamma = descent @ (gram_descent if wide else descent)
-        if not gamma > max(0.0, theta**2 * (y @ (gram_y if wide else y))):
+        gamma = float(descent @ (gram_descent if wide else descent))
+        if not gamma > max(0.0, theta**2 * float(y @ (gram_y if wide else y))):
             break
         direction = descent + gamma / gamma_before * direction
         gram_direction = gram_descent + gamma / gamma_before * gram_direction
@@ -48,7 +48,7 @@ def cgls_step(jacobian: Jacobian, damping: float, theta: float) -> Step:
         gram_y += alpha * gram_direction
         descent -= alpha * image
         gamma_before, iterations = gamma, iterations + 1
-    predicted = (gram_y if wide else y) @ (target - gram_y / 2)
+    predicted = float((gram_y if wide else y) @ (target - gram_y / 2))
     rows, columns = jacobian.shape
     return Step(jacobian.transposed_times(y) if wide else y, predicted, 4.0 * rows * columns * iterations)
 

@@ -57,13 +57,13 @@ class Backend(Protocol):
         """Run a slice of LM, or of MLM if there are ``transfers``, and return a new state and the new rows.
 
         The slice ends with the run, after ``iterations``, or with the first iteration that ends after
-        ``seconds``. The iterates do not depend on where slices end. The rows' ``seconds`` count from the start
-        of the slice. With many points, LM accumulates the normal matrix in blocks of ``rows_at_once``.
+        ``seconds``. The iterates do not depend on where slices end. The rows' ``seconds`` count from the
+        start of the slice. With many points, LM accumulates the normal matrix in blocks of ``rows_at_once``.
         """
 
 
 def rows_at_once(points: int, unknowns: int, *, multilevel: bool) -> int:
-    """How many rows of the Jacobian to hold: all, unless they would dwarf the normal matrix of a one-level run."""
+    """The rows of the Jacobian to hold: all, unless they would dwarf the normal matrix of a one-level run."""
     if multilevel or points * unknowns <= max(_SMALL_JACOBIAN, 2 * unknowns**2):
         return points
     return 512

@@ -20,8 +20,9 @@ Derivative = tuple[int, ...]
 class Op(IntEnum):
     """What an instruction ``(op, a, b, c)`` computes. ``julia/src/program.jl`` has the same numbers.
 
-    The first three read ``constants[a]``, ``data[a]`` and derivative number ``a`` of u. For the others, ``a``,
-    ``b`` and ``c`` name earlier instructions; unused operands are 0. Outside its domain a function gives NaN.
+    The first three read ``constants[a]``, ``data[a]`` and derivative number ``a`` of u. For the others,
+    ``a``, ``b`` and ``c`` name earlier instructions; unused operands are 0. Outside its domain a function
+    gives NaN.
     """
 
     CONSTANT = 0
@@ -96,7 +97,7 @@ class Program:
     outputs: tuple[int, ...]
 
     def run(self, data: Array, u: Array) -> Array:
-        """The outputs, shape (outputs, points), from ``data`` (columns, points) and ``u`` (derivatives, points)."""
+        """The outputs from ``data`` and the derivatives ``u``. All three have a column for each point."""
         sources = (self.constants, data, u)
         registers: list[Array] = []
         with np.errstate(all="ignore"):

@@ -139,7 +139,7 @@ class Batch:
         return values
 
     def pull_back(self, factors: Array, out: Array) -> None:
-        """Write to each row of ``out`` the gradient of ``Σ_k factors[k] * (derivative k of u)`` at that point.
+        """Write to each row of ``out`` the gradient of ``Σ_k factors[k] * (derivative k of u)`` there.
 
         ``out`` has a column for each weight, or only for the output layer's ``[v, d]``.
         """

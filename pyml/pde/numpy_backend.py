@@ -18,7 +18,7 @@ from pyml.pde.network import Network
 if TYPE_CHECKING:
     from pyml.lsq.transfer import Transfer
 
-# Points times neurons whose activations are kept while the residual's program runs on all those points at once.
+# Points times neurons whose activations are kept while the program runs on all those points at once.
 _KEPT = 2**17
 
 

@@ -28,7 +28,7 @@ DEFAULT_START = "spread"
 # A slice is long enough to hide the Jacobian that it starts with, and short enough for Ctrl-C to feel prompt.
 _SLICE_SECONDS = 0.25
 # The number of Jacobian entries from which a typical run saves more in Julia than Julia takes to compile.
-_JULIA_PAYS = 2**19
+_JULIA_PAYS = 2**16
 
 
 def starting_weights(
@@ -37,8 +37,8 @@ def starting_weights(
     """Random weights, whose distribution the paper does not state.
 
     ``normal`` and ``uniform`` draw every weight from N(0, 1) or U(0, 1). ``spread`` sends each neuron's
-    hyperplane through the box of the points, with slopes up to a quarter of the grid's points per unit length,
-    and starts the output near zero.
+    hyperplane through the box of the points, with slopes up to a quarter of the grid's points per unit
+    length, and starts the output near zero.
     """
     if check_choice("start", start, STARTS) != "spread":
         return (rng.standard_normal if start == "normal" else rng.random)(network.size(neurons))
@@ -79,8 +79,8 @@ def train(
 ) -> Result:
     """Minimise the loss from ``weights`` by ``lm`` or ``mlm``, or go on from ``resume``.
 
-    The callback runs after the starting point and then between slices of iterations. If Julia dies, the result
-    has the status ``failed`` and the weights of the last slice.
+    The callback runs after the starting point and then between slices of iterations. If Julia dies, the
+    result has the status ``failed`` and the weights of the last slice.
     """
     check_choice("method", method, METHODS)
     check_size(network, network.neurons(weights), count_points(collocation), method)
@@ -104,7 +104,7 @@ def train(
 
 @dataclass
 class _Run:
-    """A run between slices. ``prolongations`` are those of neurons, unscaled, built at iteration ``built``."""
+    """A run between slices. ``prolongations`` are of neurons, unscaled, from iteration ``built``."""
 
     network: Network
     collocation: Collocation

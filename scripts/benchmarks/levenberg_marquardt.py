@@ -1,12 +1,12 @@
-"""Levenberg–Marquardt in Julia, warm, with start-up in a row of its own. The kernel rows time one residual and
-Jacobian of 2-D Poisson on 4096 points and 1024 neurons, output allocation included, against the NumPy backend;
-one is timed inside Julia, where training uses it, and one with the 134 MB sent back to Python. The other rows
-time LM from Python, with the direct step and a first step that is nearly Gauss–Newton's, as SciPy's is
-(`step="direct", lambda0=1e-10, lambda_min=1e-14, gamma3=10` on every row), until the RMSE first falls to the paper's, against the faster of
-`scipy.optimize.least_squares`' two solvers for wide problems (SVD and LSMR), which gets the NumPy backend's
-analytic Jacobian. Both start from the same weights; the time spent measuring errors is left out, and each
-figure is the sum over three starts. Liouville's nine points do not determine the solution to the paper's
-10⁻³, so that row stops at three times as much.
+"""Levenberg–Marquardt in Julia, warm, with start-up in a row of its own. The kernel rows time one residual
+and Jacobian of 2-D Poisson on 4096 points and 1024 neurons, output allocation included, against the NumPy
+backend; one is timed inside Julia, where training uses it, and one with the 134 MB sent back to Python. The
+other rows time LM from Python, with the direct step and a first step that is nearly Gauss–Newton's, as
+SciPy's is (`step="direct", lambda0=1e-10, lambda_min=1e-14, gamma3=10` on every row), until the RMSE first
+falls to the paper's, against the faster of `scipy.optimize.least_squares`' two solvers for wide problems (SVD
+and LSMR), which gets the NumPy backend's analytic Jacobian. Both start from the same weights; the time spent
+measuring errors is left out, and each figure is the sum over three starts. Liouville's nine points do not
+determine the solution to the paper's 10⁻³, so that row stops at three times as much.
 """
 
 import subprocess
