@@ -79,6 +79,8 @@ def minimize(
         InputError: If the method, an option or the objective is not valid.
     """
     _check_arguments(objective, method, callback, resume)
+    if resume and x0 is not None:
+        raise InputError("give x0 or resume, not both")
     name = method or (resume.method if resume else "mlvr")
     given = dict(zip(_LIMITS, (tol, target, max_iterations, budget, max_seconds), strict=True))
     settings = _settings(

@@ -22,10 +22,11 @@ if TYPE_CHECKING:
 # The solvers whose step is tuned. The others have a line search, or a rule of their own.
 BASELINES = ("svrg", "sarah", "sag", "saga", "sgd", "adam", "adagrad")
 TUNING_NOTE = (
-    "Tuned steps: the default step times 4^k for k = -2 to 5, then half and twice the best of these, on a "
-    "seed of its own. The best reaches the gap at the least cost, or else comes closest."
+    "Tuned steps: the default step times 4^k for k = -2 to 5, and up to 6 more while the best is at an end; "
+    "then half and twice the best. The best reaches the gap at the least cost, or else comes closest."
 )
-_GRID = [4.0**k for k in range(-2, 6)]
+# Each round tries these multiples of the best step so far.
+_ROUNDS = [[4.0**k for k in range(-2, 6)], *[[0.25, 4.0]] * 6, [0.5, 2.0]]
 _TUNING_SEED = 1_000_000
 _AXES = {"effective_gradients": "effective gradients (samples touched / n)", "seconds": "time (s)"}
 
@@ -80,7 +81,8 @@ class Rules:
 
 def timed_run(objective: Any, method: str, **options: Any) -> Result:
     """Minimise, after two iterations that keep the loading of compiled code out of the times."""
-    minimize(objective, method, **options | {"max_iterations": 2})
+    warm_up: Tree = options | {"max_iterations": 2}
+    minimize(objective, method, **warm_up)
     return replace(minimize(objective, method, **options), state={})
 
 
@@ -128,7 +130,8 @@ class Comparison:
             traces = [outcome.result.trace for outcome in outcomes if outcome.result]
             curves = [(trace[cost], trace["loss"] - self.optimum) for trace in traces]
             draw_band(panel, curves, entry.label, index, floor=self.rules.gap)
-        panel.set(title=self.problem.name, xlabel=_AXES[cost], ylabel="gap $F(w) - F^*$")
+        panel.set_title(self.problem.name, parse_math=False)
+        panel.set(xlabel=_AXES[cost], ylabel="gap $F(w) - F^*$")
         panel.legend(fontsize="small", handlelength=3.5)
 
 
@@ -143,11 +146,8 @@ def compare(sweep: Sweep, problem: Problem, entries: Sequence[Entry], rules: Rul
     entries = [
         replace(e, options=e.options | {"step": steps[i]}) if e.tune else e for i, e in enumerate(entries)
     ]
-    notes += [
-        f"On {problem.name}, the best step for {entries[i].label} lies at the edge of the grid."
-        for i, step in steps.items()
-        if not _GRID[0] <= step / defaults[i] <= _GRID[-1]
-    ]
+    if any(entry.method == "auto" for entry in entries):
+        notes.append("auto forms Hessians, each counted as one product over its rows: judge it by time.")
     seeds = range(rules.seeds)
     jobs = [[problem.job(e.label, e.method, seed=s, **limits, **e.options) for s in seeds] for e in entries]
     return Comparison(problem, rules, optimum, entries, sweep.run_groups(jobs), notes)
@@ -178,11 +178,12 @@ def _optimum(sweep: Sweep, problem: Problem) -> tuple[float, list[str]]:
 def _tuned_steps(
     sweep: Sweep, problem: Problem, entries: Sequence[Entry], defaults: dict[int, float], limits: Tree
 ) -> dict[int, float]:
-    """The best step of each entry that has a default here: first on the grid, then beside the best."""
+    """The best step of each entry that has a default here."""
     scores: dict[int, dict[float, tuple[float, float]]] = {index: {} for index in defaults}
     best = defaults
-    for factors in (_GRID, (0.5, 2.0)):
+    for factors in _ROUNDS:
         trials = [(index, step * factor) for index, step in best.items() for factor in factors]
+        trials = [(index, step) for index, step in trials if step not in scores[index]]
         jobs = [
             problem.job(e.label, e.method, seed=_TUNING_SEED, **limits, **e.options | {"step": step})
             for e, step in ((entries[index], step) for index, step in trials)

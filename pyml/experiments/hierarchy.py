@@ -32,7 +32,7 @@ _PAPER = {
 _GENERATED, _COVTYPE_SAMPLE = "generated", "covtype.binary.50k"
 _STANDS_IN_FOR = {_GENERATED: "gisette", _COVTYPE_SAMPLE: "covtype"}
 _DATA_NOTES = {
-    _GENERATED: "The generated set stands in for Gisette, and says nothing of it; --data gisette gets that.",
+    _GENERATED: "The generated set is a small stand-in for Gisette; --data gisette gets the real one.",
     _COVTYPE_SAMPLE: f"{_COVTYPE_SAMPLE}, with its columns scaled to [0, 1], stands in for the full "
     "Covertype; --data covtype gets that.",
 }
@@ -159,7 +159,7 @@ def _problem(name: str, request: Request) -> Problem:
 
 def _data(name: str, request: Request) -> tuple[Any, Any]:
     if name == _GENERATED:
-        return _generate(600, 100) if request.quick else _generate(6000, 1000)
+        return _generate(600, 100) if request.quick else _generate(2000, 500)
     X, y = load_dataset(name)
     if name == _COVTYPE_SAMPLE:
         X = X.toarray() if hasattr(X, "toarray") else X
@@ -169,8 +169,8 @@ def _data(name: str, request: Request) -> tuple[Any, Any]:
 
 
 def _generate(rows: int, columns: int) -> tuple[Any, Any]:
-    """Gaussian columns whose variances fall as 1/j^(4/3), by 1e4 over 1000 columns, with logistic labels."""
+    """Gaussian columns whose variances fall by about 1e4 over 500 columns, with logistic labels."""
     rng = np.random.default_rng(0)
-    X = rng.standard_normal((rows, columns)) * (10 * np.arange(1, columns + 1) ** (-2 / 3))
-    scores = X @ rng.standard_normal(columns)
+    X = rng.standard_normal((rows, columns)) * (3 * np.arange(1, columns + 1) ** -0.75)
+    scores = 2 * X @ rng.standard_normal(columns)
     return X, (scores + rng.logistic(size=rows) > 0).astype(np.intp)

@@ -99,6 +99,7 @@ class Sweep:
         self._pool = workers.Processes(self._size)
         self._client = client
         self._report = report
+        self._seen: set[str] = set()
 
     def __enter__(self) -> Self:
         return self
@@ -112,8 +113,10 @@ class Sweep:
         distinct = {job.file_name: job for job in jobs}
         outcomes = {name: done for name, job in distinct.items() if (done := self._saved(job))}
         left = [job for name, job in distinct.items() if name not in outcomes]
-        self.planned += len(distinct)
-        self.reused += len(outcomes)
+        reused = len(outcomes.keys() - self._seen)
+        self._seen.update(distinct)
+        self.planned += reused + len(left)
+        self.reused += reused
         self._report(self)
         for position, value in self._compute([workers.Call(j.function, j.data, j.arguments) for j in left]):
             outcomes[left[position].file_name] = self._keep(left[position], value)

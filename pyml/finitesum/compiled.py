@@ -4,7 +4,6 @@ A step changes every weight, by the penalty and by a mean gradient, though a spa
 So the loops hold the weights as ``scale * W + shift * C``: the dense part of a step changes only the two
 numbers, and a step costs what its rows cost. Intercepts take no penalty, and are held as they are.
 
-``X, y, weights`` are a ``Samples``' arrays, ``d`` is its number of features, and ``code`` names the loss.
 ``W`` has a row for each output, and is updated in place. Row ``t`` of ``batches`` holds step ``t``'s samples.
 """
 
@@ -17,6 +16,9 @@ from pyml.finitesum.jit import inline, kernel
 from pyml.finitesum.losses import loss_derivative
 from pyml.finitesum.prefetch import next_row
 from pyml.finitesum.rows import Matrix, row_axpy, row_dot, row_weight
+
+# The matrix, targets and weights of a ``Samples``; the number of features, the loss's code and the penalty.
+Terms = tuple[Matrix, Array, Array, int, int, float]
 
 # A scale below this is folded into the weights, before dividing by it costs accuracy.
 _SMALLEST_SCALE = 1e-3
@@ -37,25 +39,14 @@ def _scores(X: Matrix, i: int, d: int, W: Array, z: Array) -> None:
 
 @kernel
 def corrected_steps(
-    X: Matrix,
-    y: Array,
-    weights: Array,
-    d: int,
-    code: int,
-    l2: float,
-    batches: Indices,
-    steps: Array,
-    W: Array,
-    C: Array,
-    anchor: Array,
-    table: Array,
-    gain: float,
+    terms: Terms, batches: Indices, steps: Array, W: Array, C: Array, anchor: Array, table: Array, gain: float
 ) -> None:
     """Steps along ``l2 * w + C + gain * mean(gradient - reference)``, with gradients of the loss alone.
 
     The reference is the gradient at ``anchor`` (SVRG), the last one in ``table`` (SAG and SAGA, for which
     ``C`` follows the table's mean), or zero if both are empty (SGD).
     """
+    X, y, weights, d, code, l2 = terms
     K, size, intercept, order = len(W), batches.shape[1], W.shape[1] > d, batches.reshape(-1)
     z, new, old, changes = np.empty(K), np.empty(K), np.zeros(K), np.empty((size, K))
     scale, shift = 1.0, 0.0
@@ -94,19 +85,9 @@ def corrected_steps(
 
 
 @kernel
-def recursive_steps(
-    X: Matrix,
-    y: Array,
-    weights: Array,
-    d: int,
-    code: int,
-    l2: float,
-    batches: Indices,
-    step: float,
-    W: Array,
-    V: Array,
-) -> None:
+def recursive_steps(terms: Terms, batches: Indices, step: float, W: Array, V: Array) -> None:
     """SARAH's steps from the gradient ``V``. The estimate is ``scale * V``, at ``W + shift * V``."""
+    X, y, weights, d, code, l2 = terms
     K, size, intercept, order = len(W), batches.shape[1], W.shape[1] > d, batches.reshape(-1)
     z, next_z, new, old, changes = np.empty(K), np.empty(K), np.empty(K), np.empty(K), np.empty((size, K))
     scale, shift = 1.0, 0.0
@@ -160,12 +141,7 @@ def adaptive_update(x: Array, gradient: Array, moments: Array, count: int, step:
 
 @kernel
 def adaptive_steps(
-    X: Matrix,
-    y: Array,
-    weights: Array,
-    d: int,
-    code: int,
-    l2: float,
+    terms: Terms,
     batches: Indices,
     steps: Array,
     W: Array,
@@ -179,6 +155,7 @@ def adaptive_steps(
 
     Every weight has moments of its own, so a step costs the number of weights even on sparse rows.
     """
+    X, y, weights, d, code, l2 = terms
     K, size, intercept, order = len(W), batches.shape[1], W.shape[1] > d, batches.reshape(-1)
     z, new, old, G = np.empty(K), np.empty(K), np.zeros(K), np.empty(W.shape)
     x, gradient = W.reshape(-1), G.reshape(-1)

@@ -6,14 +6,7 @@ from dataclasses import dataclass
 from pyml.core.errors import InputError, check_count, check_positive
 from pyml.core.status import Status
 from pyml.finitesum.driver import Run
-from pyml.finitesum.level import (
-    Level,
-    check_sample_size,
-    default_sample_size,
-    gradient_step,
-    newton_step,
-    sample_limit,
-)
+from pyml.finitesum.level import Level, coarsest_size, gradient_step, newton_step
 from pyml.finitesum.method import Defaulted, Scheduled, SumMethod, batch_smoothness, move_or_stall
 
 
@@ -43,10 +36,7 @@ class SubsampledNewton(SumMethod):
 
     def prepare(self, run: Run) -> None:
         super().prepare(run)
-        default = min(default_sample_size(run.objective), sample_limit(run.objective))
-        self.sample_size = check_sample_size(
-            run.objective, default if self.sample_size is None else self.sample_size
-        )
+        self.sample_size = coarsest_size(run.objective, self.sample_size)
         self.cg_steps = check_count("cg_steps", self.cg_steps)
         self.step = None if self.step is None else check_positive("step", self.step)
 

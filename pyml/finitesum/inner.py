@@ -120,12 +120,14 @@ def _batch_gradients(run: Run, objective: Any, count: int, size: int) -> Iterato
     return (fresh_gradient for _ in range(count))
 
 
-def _draw(run: Run, objective: LinearObjective, count: int, size: int, evaluations: int) -> tuple[Any, ...]:
+def _draw(
+    run: Run, objective: LinearObjective, count: int, size: int, evaluations: int
+) -> tuple[compiled.Terms, Indices]:
     """Draw and pay for the batches, and return the arguments with which every compiled loop begins."""
     run.cost.gradients += evaluations * count * size
     samples, model = objective.samples, objective.model
-    rows = (samples.matrix, samples.targets, samples.weights, model.n_features)
-    return (*rows, model.code, float(model.l2), _batches(run, objective, count, size))
+    terms = samples.matrix, samples.targets, samples.weights, model.n_features, model.code, float(model.l2)
+    return terms, _batches(run, objective, count, size)
 
 
 def _shaped(objective: LinearObjective, x: Array) -> Array:

@@ -86,9 +86,11 @@ def sample_limit(objective: FiniteSum) -> int:
     return min(objective.n, getattr(objective, "sample_limit", objective.n))
 
 
-def default_sample_size(objective: FiniteSum) -> int:
-    """Enough rows for a useful Hessian, and so few that ten products with it cost a third of a pass."""
-    return max(200, objective.n // 32)
+def coarsest_size(objective: FiniteSum, size: object) -> int:
+    """``size``, checked, or for None enough rows for a useful Hessian."""
+    # Ten products with this many rows cost a third of a pass.
+    default = min(max(200, objective.n // 32), sample_limit(objective))
+    return check_sample_size(objective, default if size is None else size)
 
 
 def check_sample_size(objective: FiniteSum, size: object) -> int:

@@ -14,7 +14,7 @@ from pyml.finitesum.inner import check_in_memory
 from pyml.finitesum.level import (
     Level,
     check_sample_size,
-    default_sample_size,
+    coarsest_size,
     gradient_step,
     newton_step,
     sample_limit,
@@ -122,9 +122,7 @@ class MLVR(SumMethod):
 
     def _sizes(self, run: Run) -> list[int]:
         """The coarsest size, and the ones above it, which grow by ``growth``."""
-        limit = sample_limit(run.objective)
-        default = min(default_sample_size(run.objective), limit)
-        coarsest = check_sample_size(run.objective, default if self.sample_size is None else self.sample_size)
+        coarsest, limit = coarsest_size(run.objective, self.sample_size), sample_limit(run.objective)
         growth = self.growth(run.objective.n / coarsest)
         return [round(min(coarsest * growth**number, limit)) for number in range(self.levels - 1)]
 

@@ -19,8 +19,7 @@ _ROWS_AHEAD = 4
 _LINE, _HEAD = 8, 64
 
 
-@intrinsic
-def _prefetch(_typing: Any, array: Any, _offset: Any) -> Any:
+def _prefetch_code(_typing: Any, array: Any, _offset: Any) -> Any:
     """Ask for the entry at a flat offset. An offset beyond the array does no harm."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
@@ -32,6 +31,9 @@ def _prefetch(_typing: Any, array: Any, _offset: Any) -> Any:
         builder.call(hint, [address, *map(cgutils.int32_t, (0, 3, 1))])
 
     return types.void(array, types.intp), generate
+
+
+_prefetch: Any = intrinsic(_prefetch_code)
 
 
 def _dense_row(X: Matrix, soon: int, later: int) -> None:

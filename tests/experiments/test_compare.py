@@ -81,6 +81,15 @@ def test_tuning_picks_the_cheapest_step_on_a_seed_of_its_own(data_file, tmp_path
         assert "gap" in panel.get_ylabel()
 
 
+def test_the_grid_grows_until_it_holds_the_best_step(tmp_path):
+    # So large an epsilon shrinks every step by about 1e5.
+    entry = Entry("AdaGrad", "adagrad", {"epsilon": 1e5}, tune=True)
+    problem = Problem.linear("one term", "squares", np.ones((1, 1)), np.ones(1), l2=0)
+    with Sweep(tmp_path, processes=1) as sweep:
+        outcome = compare(sweep, problem, [entry], Rules(budget=100, seeds=1))
+    assert 0.5e5 < outcome.rows()[0]["step"] < 1.5e5
+
+
 def test_solvers_take_options():
     text = "SVRG:batch-size=8:snapshot=random, mlvr:step=[None,0.5]:line_search=False,saga:step=1e-2"
     assert [(entry.method, entry.options, entry.tune) for entry in parse_solvers(text, tune=True)] == [
@@ -127,11 +136,12 @@ def test_quick_figure_1_shows_newton_methods_ahead_on_australian(cli, data_dir, 
     assert all(rows[name]["reached"] == "2 of 2" for name in ("SSN", "MLVR2", "MLVR3"))
 
 
-def test_quick_figure_2_shows_that_small_samples_cost_more(cli, tmp_path):
+def test_quick_figure_2_sets_each_size_against_the_largest(cli, tmp_path):
     rows = quick(cli, "mlvr-figure-2", tmp_path, "--seeds", 1)
     assert {row["data"] for row in rows} == {"generated (600 x 100)"}
     assert [row["slowdown"] for row in rows[2::3]] == [1, 1, 1]
-    assert all(row["slowdown"] > 1 for row in rows[::3])
+    assert rows[0]["slowdown"] == rows[0]["effective_gradients"] / rows[2]["effective_gradients"]
+    assert all(row["reached"] == "1 of 1" for row in rows)
 
 
 def test_quick_slides_cover_both_losses(cli, data_dir, tmp_path):

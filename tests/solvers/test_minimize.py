@@ -122,7 +122,7 @@ def test_a_start_at_the_optimum_converges_at_once(make, method):
     assert (result.status, result.iterations) == ("converged", 0)
 
 
-def test_a_wrong_gradient_stalls():
+def test_a_wrong_gradient_is_no_success():
     objective = objectives.CustomSum(lambda w, rows: w @ w, lambda w, rows: -2 * w, 5, 2)
     assert not minimize(objective, "gd", x0=[1.0, 2.0]).success
 
@@ -180,6 +180,8 @@ def test_a_run_resumes_only_as_it_was(make):
     saved = minimize(make(), "saga", max_iterations=1)
     with pytest.raises(InputError, match="used saga, not svrg"):
         minimize(make(), "svrg", resume=saved)
+    with pytest.raises(InputError, match="not both"):
+        minimize(make(), x0=saved.x, resume=saved)
     with pytest.raises(InputError, match="has 300 samples"):
         minimize(make(n=200), resume=saved)
     with pytest.raises(InputError, match="another objective"):
