@@ -51,7 +51,8 @@ class ParquetRows:
             raise InputError(f"cannot read {name}: it is a folder with no Parquet or .npy files")
         self._groups: list[tuple[int, int]] = []
         self._starts: list[int] = []
-        self.rows, self.columns = 0, []
+        self.columns: list[str] = []
+        self.rows = 0
         for number, (file, folders) in enumerate(self._files):
             with self._errors_named(), _open(file) as opened:
                 names = [*opened.schema_arrow.names, *folders]

@@ -11,7 +11,7 @@ from pyml.cli.output import force_option, json_option, print_fields, print_json
 from pyml.cli.reading import data_options, print_notes
 from pyml.cli.watch import Watch
 from pyml.core.errors import InputError, check_positive
-from pyml.io.files import PathLike, check_distinct
+from pyml.io.files import PathLike, check_distinct, check_output
 
 if TYPE_CHECKING:
     from pyml.core.result import Result
@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 @click.command()
 @click.argument("data")
 @click.option("--out", metavar="MODEL.h5", help="Save the model here, with checkpoints on the way.")
+@click.option("--coefficients", metavar="FILE.csv", help="Write the weight of each feature here.")
 @click.option(
     "--solver",
     default="auto",
@@ -46,6 +47,7 @@ if TYPE_CHECKING:
 @json_option
 def fit(
     out: str | None,
+    coefficients: str | None,
     solver: str,
     tol: float | None,
     max_iterations: int | None,
@@ -67,6 +69,8 @@ def fit(
     """
     from pyml.cluster import connect
     from pyml.fitting.job import Job
+    from pyml.fitting.model import Model
+    from pyml.io.data import write_csv
 
     job = Job(**choices)
     solver, options = _method(solver)
@@ -75,12 +79,19 @@ def fit(
     if memory:
         job.limit_memory(memory)
     for path in (job.data, job.test):
-        check_distinct(path, out)
+        check_distinct(path, out, coefficients)
+    if coefficients:
+        check_output(coefficients, force=force)
     watch = Watch(f"fit {Path(job.data).name}", out, force=force)
     if out:
         job.remember_files(out)
     with connect(scheduler, workers) as client:
-        _run(job, solver, client, watch, as_json, **{"tol": tol, "max_iterations": max_iterations} | options)
+        result, fields = _run(
+            job, solver, client, watch, **{"tol": tol, "max_iterations": max_iterations} | options
+        )
+    if coefficients:
+        write_csv(Model.of(result).coefficients(), coefficients)
+    _finish(result, fields, as_json)
 
 
 def resume_run(run: "Result", path: PathLike, as_json: bool) -> None:
@@ -88,7 +99,8 @@ def resume_run(run: "Result", path: PathLike, as_json: bool) -> None:
     from pyml.fitting.job import Job
 
     job = Job.from_run(run, path)
-    _run(job, run.method, None, Watch(f"fit {Path(job.data).name}", path, force=True), as_json, resume=run)
+    watch = Watch(f"fit {Path(job.data).name}", path, force=True)
+    _finish(*_run(job, run.method, None, watch, resume=run), as_json)
 
 
 def _method(text: str) -> tuple[str, dict[str, Any]]:
@@ -102,7 +114,9 @@ def _method(text: str) -> tuple[str, dict[str, Any]]:
     return entry.method, entry.options
 
 
-def _run(job: "Job", solver: str, client: Any, watch: Watch, as_json: bool, **settings: Any) -> None:
+def _run(
+    job: "Job", solver: str, client: Any, watch: Watch, **settings: Any
+) -> tuple["Result", dict[str, Any]]:
     from pyml.fitting.job import score_test, solve, summary
 
     training = job.prepare(solver, client)
@@ -113,7 +127,10 @@ def _run(job: "Job", solver: str, client: Any, watch: Watch, as_json: bool, **se
     if test:
         score_test(result, *test)
         watch.save(result)
-    fields = summary(job, training, result)
+    return result, summary(job, training, result)
+
+
+def _finish(result: "Result", fields: dict[str, Any], as_json: bool) -> None:
     if as_json:
         print_json(fields)
     else:

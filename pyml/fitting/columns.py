@@ -5,6 +5,7 @@ from collections import Counter
 from dataclasses import dataclass, field
 
 import numpy as np
+import polars as pl
 
 from pyml.core.errors import InputError
 from pyml.core.types import Array
@@ -67,17 +68,34 @@ def choose_kinds(table: Table, target: str) -> tuple[dict[str, str], dict[str, s
 
 def _kind(table: Table, name: str) -> str:
     cells = table.frame[name]
+    mixed = None
     if cells.dtype.is_numeric() or _may_be_numbers(table, name):
         values, others = table.parse(name)
-        values = values[~np.isnan(values)]
-        numbers = len(values)
-        if numbers and not len(others):
-            return "id-like" if _is_id(name, values) else NUMBER
-        if cells.dtype.is_numeric() or (numbers and _is_spoilt(table, name, numbers)):
-            return NUMBER
-    filled, distinct = len(cells) - cells.null_count(), cells.n_unique() - cells.has_nulls()
-    mostly_distinct = distinct > max(filled / 2, 2 * _FEW) or distinct == filled > _FEW / 2
-    return "id-like" if mostly_distinct else CATEGORY
+        numbers = _present(values)
+        if not len(others) and (len(numbers) or cells.dtype.is_numeric()):
+            return "id-like" if _is_id(name, numbers) else NUMBER
+        if len(numbers):
+            mixed = cells.gather(others)
+            if _is_spoilt(numbers, mixed.str.strip_chars()):
+                return NUMBER
+    if _is_mostly_distinct(table, name):
+        return "id-like"
+    if mixed is not None:
+        table.options.note(
+            f"column {quoted(name)} is categories, as it has {quoted(mixed[0])} among its numbers"
+        )
+    return CATEGORY
+
+
+def _is_mostly_distinct(table: Table, name: str) -> bool:
+    """Whether a column's texts name their rows more than they group them."""
+    cells = table.frame[name]
+    # The first rows show whether a count is needed before the texts are listed, which is slow if all differ.
+    if cells.head(10 * _PROBE).n_unique() > 5 * _PROBE and cells.n_unique() > len(cells) / 2:
+        return True
+    counts = table.cells(cells, table.options).counts()
+    del counts[EMPTY]
+    return len(counts) > max(counts.total() / 2, 2 * _FEW) or len(counts) == counts.total() > _FEW / 2
 
 
 def _may_be_numbers(table: Table, name: str) -> bool:
@@ -89,25 +107,29 @@ def _may_be_numbers(table: Table, name: str) -> bool:
     return 4 * sum(map(is_number, texts)) >= len(texts)
 
 
-def _is_spoilt(table: Table, name: str, numbers: int) -> bool:
-    """Whether a column of numbers and text is meant as numbers, so that the text is an error."""
-    cells, others = table.frame[name], table.parse(name)[1]
-    texts = cells.gather(others)
-    if cells.n_unique() <= _FEW and len(others) > 2 and not all(map(is_number, texts.unique())):
-        note = f"column {quoted(name)} holds numbers and text such as {quoted(texts[0])}, so it is categories"
-        table.options.note(note)
+def _is_spoilt(numbers: Array, texts: pl.Series) -> bool:
+    """Whether a column with both is meant as numbers, so that the texts are errors."""
+    if all(map(is_number, texts.head(_PROBE))):
+        return True
+    # A scale such as 0, 1, 2, 3+.
+    if len(texts) > 2 and len(np.unique(numbers)) + texts.n_unique() <= _FEW:
         return False
-    return numbers >= 9 * len(others) or texts.n_unique() <= 3 or all(map(is_number, texts.head(_PROBE)))
+    return len(numbers) >= 9 * len(texts) or texts.n_unique() <= 3
 
 
 def _is_id(name: str, values: Array) -> bool:
     """Distinct whole numbers that count the rows, or that are named as an id."""
     named = _ID_NAME.search(name)
-    if len(values) < (3 if named else 20) or not np.isfinite(values).all():
+    if len(values) < (3 if named else 20) or not values[0].is_integer() or not np.isfinite(values).all():
         return False
     if not named and not 0.9 * len(values) <= np.ptp(values) + 1 <= 1.1 * len(values):
         return False
     return not (values % 1).any() and len(np.unique(values)) >= 0.9 * len(values)
+
+
+def _present(values: Array) -> Array:
+    empty = np.isnan(values)
+    return values[~empty] if empty.any() else values
 
 
 def column_numbers(table: Table, name: str) -> Array:
@@ -120,8 +142,9 @@ def tally(table: Table, name: str, kind: str) -> Tally:
     if kind == CATEGORY:
         return Tally(texts=table.cells(table.frame[name], table.options).counts())
     values = column_numbers(table, name)
-    values = values[~np.isnan(values)]
-    return Tally(len(values), float(values.sum()))
+    values = _present(values)
+    with np.errstate(over="ignore"):
+        return Tally(len(values), float(values.sum()))
 
 
 def make_column(name: str, counts: Tally, options: ReadOptions) -> Column | None:

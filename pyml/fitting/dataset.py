@@ -15,7 +15,7 @@ from pyml.io.data import ReadOptions, open_data
 from pyml.io.data.arrays import LABEL_NAMES
 from pyml.io.data.cells import EMPTY, Cells, merge_spellings
 from pyml.io.data.options import Expected, counted, listed, quoted
-from pyml.io.data.parts import Matrix, Source, Table
+from pyml.io.data.parts import Loaded, Matrix, Source, Table
 from pyml.io.files import PathLike
 
 _MOST_CLASSES = 10_000
@@ -145,6 +145,8 @@ class Plan:
         if len(classes) < 2:
             found = f"only {listed(classes)}" if classes else "none"
             raise InputError(f"{name}: a fit needs two classes or more, and there is {found} in {what}")
+        if rows > 20 and (single := [label for label, count in classes.items() if count == 1]):
+            self.options.note(f"these labels occur only once, so check their spelling: {listed(single)}")
         return classes
 
 
@@ -168,12 +170,14 @@ def _target(table: Table) -> str:
 
 def open_labelled(path: PathLike, options: ReadOptions) -> Source:
     """Open a file whose header, if it has one, names the labels."""
-    return open_data(path, options, Expected([options.target] if options.target else ()))
+    return open_data(
+        path, options, Expected([options.target] if options.target else LABEL_NAMES, numbers=True)
+    )
 
 
 def read_whole(source: Source) -> Table | Matrix:
     """All the rows of a source, if they fit."""
-    if source.on_disk:
+    if not isinstance(source, Loaded):
         check_memory("reading the data", 8.0 * source.shape[0] * source.shape[1])
     return source.read(0, source.shape[0])
 

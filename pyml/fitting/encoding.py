@@ -94,7 +94,9 @@ class Encoding:
 
     def named(self, table: Table) -> Table:
         """A table with no header, numbered as the fitted one was even if it lacks the labels."""
-        if self.has_header or table.has_header or self.target is None:
+        if self.has_header and not table.has_header and self.columns:
+            raise InputError(f"{table.name} seems to have no header to match columns by; see --header-line")
+        if table.has_header or self.target is None:
             return table
         full = len(self.columns) + len(self.left_out) + 1
         if table.frame.width == full:

@@ -33,7 +33,9 @@ def open_for(encoding: Encoding, path: PathLike, options: ReadOptions) -> tuple[
         index_base=encoding.index_base if options.index_base is None else options.index_base,
     )
     names = [column.name for column in encoding.columns]
-    return open_data(path, options, Expected(names, 0 if names else encoding.width)), options
+    return open_data(
+        path, options, Expected(names if encoding.has_header else (), 0 if names else encoding.width)
+    ), options
 
 
 @dataclass

@@ -148,7 +148,15 @@ def _pair_block(
 
 
 def _score_pair(pair: tuple[Block, Block], model: Model) -> list[Score]:
-    return [score(model.scores(block.X), block.y) for block in pair]
+    # A few rows at a time, as the scores of many classes can be larger than the block.
+    step = max(1, 2**16 // len(model.coef))
+    return [
+        sum(
+            (score(model.scores(X[start:stop]), y[start:stop]) for start, stop in spans(len(y), step)),
+            Score(),
+        )
+        for X, y, _ in pair
+    ]
 
 
 def _given(value: Any, _features: bool) -> Any:

@@ -1,10 +1,11 @@
 """Reading data files.
 
-pyml reads each file as `pyml fit` does, up to the encoded matrix and its classes, with detection and all
-checks. scikit-learn's `load_svmlight_file` and pandas' `read_csv` only parse. Times are the best of three,
-with the file cached. The generated LIBSVM rows have 12 entries among 1000 features; the generated CSV
-rows have ten numbers, two categories and a label. Growth compares 1,000,000 rows with 100,000, each in a new
-process, in time and in peak memory over that of the process before reading; 10x is linear.
+Each file is read from the page cache, with all of pyml's detection and checks, and times are the best of
+three. A LIBSVM file is read to a sparse matrix and classes, against `load_svmlight_file`. A CSV file is read
+to a table of numbers and text, against `read_csv`; and on to the encoded matrix of `pyml fit`, against
+`read_csv` followed by `get_dummies` and `to_numpy`. The generated LIBSVM rows have 12 entries among 1000
+features, and the generated CSV rows ten numbers, two categories and a label. Growth compares reading and
+encoding 1,000,000 rows with 100,000, each in a new process, in time and in added peak memory; 10x is linear.
 """
 
 import json
@@ -19,7 +20,8 @@ import polars as pl
 from harness import ROOT, best_time, data_dir, duration, report
 from sklearn.datasets import load_svmlight_file
 
-from pyml.fitting import load_xy
+from pyml.fitting.dataset import load_xy, open_labelled
+from pyml.io.data import ReadOptions
 
 SMALL, LARGE = 100_000, 1_000_000
 MEASURE = """
@@ -63,9 +65,25 @@ def generated(kind: str, rows: int) -> Path:
     return path
 
 
-def race(case: str, path: Path, peer: str, read: Callable[[Path], object]) -> None:
-    ours, theirs = best_time(lambda: load_xy(path), 3, 4), best_time(lambda: read(path), 3, 4)
-    report(case, duration(ours), f"{peer} {duration(theirs)}", f"{theirs / ours:.2f}x", "1x", ours <= theirs)
+def race(case: str, ours: Callable[[], object], peer: str, theirs: Callable[[], object]) -> None:
+    own, other = best_time(ours, 3, 3), best_time(theirs, 3, 3)
+    report(case, duration(own), f"{peer} {duration(other)}", f"{other / own:.2f}x", "1x", own <= other)
+
+
+def race_libsvm(case: str, path: Path) -> None:
+    race(case, lambda: load_xy(path), "scikit-learn", lambda: load_svmlight_file(path))
+
+
+def race_csv(case: str, path: Path, separator: str = ",") -> None:
+    def read() -> pd.DataFrame:
+        return pd.read_csv(path, sep=separator)
+
+    def encode() -> object:
+        frame = read()
+        return frame.pop("y").factorize(), pd.get_dummies(frame).to_numpy(float)
+
+    race(f"{case}, read", lambda: open_labelled(path, ReadOptions()), "pandas", read)
+    race(f"{case}, read and encode", lambda: load_xy(path), "pandas", encode)
 
 
 def growth(kind: str) -> None:
@@ -81,16 +99,11 @@ def growth(kind: str) -> None:
 
 def main() -> None:
     for name in ("a9a", "ijcnn1", "reuters"):
-        race(name, data_dir() / "libsvm" / name, "scikit-learn", load_svmlight_file)
-    race(
-        "bank-additional.csv",
-        data_dir() / "csv/bank-additional.csv",
-        "pandas",
-        lambda p: pd.read_csv(p, sep=";"),
-    )
-    for kind, peer, read in (("libsvm", "scikit-learn", load_svmlight_file), ("csv", "pandas", pd.read_csv)):
+        race_libsvm(name, data_dir() / "libsvm" / name)
+    race_csv("bank-additional.csv", data_dir() / "csv/bank-additional.csv", ";")
+    for kind, run in (("libsvm", race_libsvm), ("csv", race_csv)):
         for rows in (SMALL, LARGE):
-            race(f"generated {kind}, {rows:,} rows", generated(kind, rows), peer, read)
+            run(f"generated {kind}, {rows:,} rows", generated(kind, rows))
         growth(kind)
 
 

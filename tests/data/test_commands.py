@@ -69,6 +69,13 @@ def test_fit_reaches_the_reference_optimum_without_heavy_imports(data_dir):
     assert json.loads(done.stdout)["objective"] == pytest.approx(optimum, abs=1e-9)
 
 
+def test_coefficients_are_written_by_name(shop, shop_xy, write, run_json, tmp_path):
+    run_json("fit", write(shop.to_csv()), "--target", "bought", "--coefficients", tmp_path / "w.csv")
+    weights, peer = pd.read_csv(tmp_path / "w.csv", index_col="feature").w_Yes, reference(*shop_xy)
+    assert weights["city=Zürich"] == pytest.approx(peer.coef_[0, -1], abs=1e-3)
+    assert weights["(intercept)"] == pytest.approx(peer.intercept_[0], abs=1e-3)
+
+
 def test_predict_matches_columns_by_name(model, shop, shop_xy, write, cli):
     peer = reference(*shop_xy)
     shuffled = (
@@ -113,6 +120,11 @@ def test_a_file_with_no_header_predicts_with_or_without_its_labels(write, cli, r
     run_json("fit", write("0,1,9\n1,3,2\n0,1.5,7\n1,4,1\n"), "--target", "1", "--out", tmp_path / "model.h5")
     labelled = table(cli("predict", tmp_path / "model.h5", write("1,3,2\n0,1,9\n")))
     assert labelled.equals(table(cli("predict", tmp_path / "model.h5", write("3,2\n1,9\n"))))
+
+
+def test_a_header_of_numbers_is_not_predicted_as_a_row(write, run_json, tmp_path):
+    run_json("fit", write("1,2,y\n1,9,a\n3,2,b\n2,7,a\n4,1,b\n"), "--out", tmp_path / "model.h5")
+    assert run_json("predict", tmp_path / "model.h5", write("2,1\n9,1\n2,3\n"))["labels"] == ["a", "b"]
 
 
 def test_held_out_rows_play_no_part_in_the_fit(write, run_json):

@@ -70,6 +70,10 @@ SAVED_AS = {
     "upper-case header": lambda f: text(f.rename(columns=str.upper)),
     "mixed-case labels": lambda f: text(f).replace("Yes", "YES", 9).replace("No\n", "no\n", 5),
     "spelled gaps": lambda f: text(f, na_rep="N/A"),
+    "units row": lambda f: text(f).replace("\n", "\n-,years,EUR,,,\n", 1),
+    "row names of R": lambda f: f.set_axis(f.index + 1).to_csv(
+        sep=" ", index_label=False, quoting=csv.QUOTE_NONNUMERIC, na_rep="NA"
+    ),
     "pandas index": lambda f: f.to_csv(),
     "two files joined": lambda f: text(f[:50]) + text(f[50:]),
     "total row": lambda f: text(f) + "Total,5000,1,1,,\n",
@@ -107,7 +111,6 @@ ROWS = "".join(f"{k * k / 8},{k % 2}\n" for k in range(40))
         ("x;y\n1.234;0\n56;1\n", "line 2.*'1.234'.*--decimal", {"decimal": "comma"}, 1234),
         ("x\ty\n1,234\t0\n56\t1\n", "line 2.*'1,234'.*--decimal", {"decimal": "comma"}, 1.234),
         ("x,y\n7,0\nabout 3,1\n" + ROWS, "line 3.*'about 3'.*--missing", {"missing": ("About 3",)}, 7),
-        ("x,y\nkg,-\n" + ROWS, "line 2.*'kg'", {"missing": ("kg", "-")}, 0),
         ("x,c,y\n1,Москва,0\n2,a,1\n".encode("cp1251"), "line 2.*--encoding", {"encoding": "cp1251"}, 1),
         ("a,b,c\n1,0,0\n2,1,1\n", "--target", {"target": "C"}, 1),
         ("n,7,1\nb,2,0\nc,3,1\n", "--header-line", {"header_line": 0, "target": "3", "drop": ("1",)}, 7),
@@ -158,6 +161,43 @@ def test_what_is_assumed_or_skipped_is_stated(load):
     assert y.tolist() == [0, 0, 1]
     for words in ("Windows-1252", "skipped 1 line", "thousands", "--keep-case", "1 row with no label"):
         assert words in notes
+
+
+@pytest.mark.parametrize(
+    "cell", ["-1234.5", "−1 234.5", "(1,234.50)", "1234.5-", "-$1,234.5", "-123450%", "-1.2345D+3"]
+)
+def test_spellings_of_a_number(cell, load):
+    assert load(f'x,y\n"{cell}",0\n7.5,1\n')[0].ravel().tolist() == [-1234.5, 7.5]
+
+
+@pytest.mark.parametrize("empty", ["", '""', " ", "NA"])
+def test_a_mostly_empty_column_of_names_is_id_like(empty, load):
+    rows = "".join(f"{k % 7},{f'cabin {k}' if k < 10 else empty},{k % 2}\n" for k in range(60))
+    assert "'c' (id-like)" in load("x,c,y\n" + rows)[2]
+
+
+def test_a_short_scale_with_text_is_categories(load):
+    X, _, notes = load("n,y\n" + "0,a\n1,b\n2,a\n3+,b\n" * 3)
+    assert np.array_equal(X[:4], np.eye(4))
+    assert "'3+'" in notes
+
+
+@pytest.mark.parametrize(
+    ("content", "target"),
+    [
+        ("# made by\n# us, today\nu,v,w\n1,2,n\n3,4,y\n5,6,y\n", "3"),
+        ("2019,2020,y\n1,2,a\n3,4,b\n5,6,b\n", "y"),
+        ("0,1,target\n1,2,n\n3,4,y\n5,6,y\n", None),
+        ("^a$,*,y\n1,2,n\n3,4,y\n5,6,y\n", None),
+        ("1,2,y\n3,4,n\n5,6,y\n", "3"),
+    ],
+)
+def test_the_header_is_told_from_titles_and_data(content, target, load):
+    assert load(content, target=target)[0].tolist() == [[1, 2], [3, 4], [5, 6]]
+
+
+def test_a_code_for_no_value_is_matched_as_a_number(load):
+    assert load("x,y\n-999.0,a\n1,b\n3,b\n", missing=("-999",))[0].ravel().tolist() == [2, 1, 3]
 
 
 def test_flags_override_the_kind_of_a_column(load):

@@ -9,29 +9,37 @@ import numpy as np
 import polars as pl
 
 from pyml.core.errors import InputError
-from pyml.io.data.layout import Layout, find_layout, records, skip_lines
-from pyml.io.data.options import ReadOptions, counted, quoted
+from pyml.core.types import Indices
+from pyml.io.data.layout import Layout, cells_of, find_layout, records, skip_lines
+from pyml.io.data.options import Expected, ReadOptions, counted, quoted
 from pyml.io.data.parts import Table
-from pyml.io.data.spelling import is_number
+from pyml.io.data.spelling import TWO_WAYS, is_number, name_key
 
 _TOTAL = re.compile(r"(grand |sub)?totals?:?|sum(me)?:?|gesamt:?", re.IGNORECASE)
+_PLAIN = re.compile(r"-?[0-9]*\.?[0-9]+([eE][+-]?[0-9]+)?")
+_BLANK_LINE = re.compile(rb"\n *(?=\n)")
 _BATCH = 50_000
 
+Schema = dict[str, type[pl.DataType]]
 
-def read_delimited(name: str, content: bytes, options: ReadOptions, expect: Sequence[str]) -> Table:
-    """Read UTF-8 text whose header, if it has one, probably holds the names in ``expect``."""
-    layout = find_layout(name, content, options, expect)
-    body = content[skip_lines(content, layout.skip) :]
+
+def read_delimited(name: str, content: bytes, options: ReadOptions, expect: Expected) -> Table:
+    """Read UTF-8 text whose header, if it has one, probably holds the expected names."""
+    layout = find_layout(name, content, options, expect.names)
     if layout.delimiter == " ":
-        body = _single_spaced(body)
-    frame = _parse_regular(body, layout)
+        content = _single_spaced(content)
+    as_text: Schema = dict.fromkeys(layout.names, pl.String)
+    typed = _number_types(layout, options, expect.names) if expect.numbers else {}
+    frame = _parse_regular(content, layout, as_text | typed) if typed else None
     if frame is None:
-        frame = _parse_irregular(name, body, layout, options)
+        frame = _parse_regular(content, layout, as_text)
+    if frame is None:
+        frame = _parse_irregular(name, content, layout, options)
     table = Table(
         name=name,
         frame=frame,
         positions=np.arange(frame.height),
-        line_of=partial(_line_of, body, layout),
+        line_of=partial(_line_of, content, layout),
         options=options,
         delimiter=layout.delimiter,
         has_header=layout.has_header,
@@ -42,40 +50,64 @@ def read_delimited(name: str, content: bytes, options: ReadOptions, expect: Sequ
     return table
 
 
-def _single_spaced(body: bytes) -> bytes:
-    if body.startswith(b" ") or any(pair in body for pair in (b"  ", b" \n", b"\n ")):
-        return b"\n".join(b" ".join(line.split()) for line in body.split(b"\n"))
-    return body
+def _single_spaced(content: bytes) -> bytes:
+    if content.startswith(b" ") or any(pair in content for pair in (b"  ", b" \n", b"\n ")):
+        return b"\n".join(b" ".join(line.split()) for line in content.split(b"\n"))
+    return content
 
 
-def _line_of(body: bytes, layout: Layout, position: int) -> int:
-    return next(islice(records(body, layout.delimiter, layout.skip), position, None)).line
+def _line_of(content: bytes, layout: Layout, position: int) -> int:
+    return next(islice(records(content, layout.delimiter, layout.skip), position, None)).line
 
 
-def _parse_regular(body: bytes, layout: Layout) -> pl.DataFrame | None:
-    """One row for each record, by polars; None if the quoting or a record's length is irregular."""
+def _number_types(layout: Layout, options: ReadOptions, named: Sequence[str]) -> Schema:
+    """The columns whose first cells can be read in only one way, so that polars may try them as numbers."""
+    if options.missing or options.decimal == "comma":
+        return {}
+    as_text = {name_key(name) for name in (*named, *options.categorical)}
+    types: Schema = {}
+    for k, name in enumerate(layout.names):
+        cells = cells_of(layout.first_rows[:20], k)
+        if {name_key(name), str(k + 1)} & as_text or not (cells and all(map(_PLAIN.fullmatch, cells))):
+            continue
+        if any("." in cell and not re.match(TWO_WAYS, cell) for cell in cells):
+            types[name] = pl.Float64
+        elif all(cell.lstrip("-").isdecimal() for cell in cells):
+            types[name] = pl.Int64
+    return types
+
+
+def _parse_regular(content: bytes, layout: Layout, schema: Schema) -> pl.DataFrame | None:
+    """One row for each record, by polars; None if a quote, a number or a record's length is irregular."""
     separator = layout.delimiter.encode()
-    has_quotes = b'"' in body
-    if has_quotes and separator != b" " and (separator + b' "' in body or b'\n "' in body):
+    start = skip_lines(content, layout.skip)
+    has_quotes = content.find(b'"', start) >= 0
+    if (
+        has_quotes
+        and separator != b" "
+        and any(content.find(mark + b' "', max(start - 1, 0)) >= 0 for mark in (separator, b"\n"))
+    ):
         return None
     try:
         frame = pl.read_csv(
-            body, has_header=False, separator=layout.delimiter, schema=dict.fromkeys(layout.names, pl.String)
+            content, has_header=False, separator=layout.delimiter, schema=schema, skip_lines=layout.skip
         )
     except pl.exceptions.PolarsError:
         return None
     if not frame[:, -1].has_nulls():
         return frame
     # polars pads a short record in silence, so count the separators.
-    expected = (frame.width - 1) * (frame.height - len(re.findall(rb"\n *(?=\n)", body)))
+    expected = (frame.width - 1) * (frame.height - len(_BLANK_LINE.findall(content, max(start - 1, 0))))
     if has_quotes:
-        expected += sum(column.str.count_matches(layout.delimiter, literal=True).sum() for column in frame)
-    return frame if body.count(separator) == expected else None
+        expected += sum(
+            column.str.count_matches(layout.delimiter, literal=True).sum() for column in _texts(frame)
+        )
+    return frame if content.count(separator, start) == expected else None
 
 
-def _parse_irregular(name: str, body: bytes, layout: Layout, options: ReadOptions) -> pl.DataFrame:
+def _parse_irregular(name: str, content: bytes, layout: Layout, options: ReadOptions) -> pl.DataFrame:
     """The same by the standard library, which is slower, forgives stray quotes and knows its line."""
-    rows = _checked_rows(name, body, layout, options)
+    rows = _checked_rows(name, content, layout, options)
     schema = dict.fromkeys(layout.names, pl.String)
     frames = [pl.DataFrame(schema=schema)]
     while batch := list(islice(rows, _BATCH)):
@@ -83,10 +115,10 @@ def _parse_irregular(name: str, body: bytes, layout: Layout, options: ReadOption
     return pl.concat(frames).select(pl.all().replace("", None))
 
 
-def _checked_rows(name: str, body: bytes, layout: Layout, options: ReadOptions) -> Iterator[list[str]]:
+def _checked_rows(name: str, content: bytes, layout: Layout, options: ReadOptions) -> Iterator[list[str]]:
     width = len(layout.names)
     blank = [""] * width
-    for record in records(body, layout.delimiter, layout.skip):
+    for record in records(content, layout.delimiter, layout.skip):
         fields = record.fields
         if record.last_line > record.line and _swallows_rows(fields, layout):
             raise InputError(f"{name}, line {record.line}: a quote is left open")
@@ -116,28 +148,40 @@ def _is_remark(fields: list[str]) -> bool:
     return text.startswith(("#", "```")) or (len(fields) == 1 and " " in text and not is_number(text))
 
 
+def _texts(frame: pl.DataFrame) -> list[pl.Series]:
+    return [column for column in frame if column.dtype == pl.String]
+
+
+def _rows_of(frame: pl.DataFrame, texts: list[str]) -> Indices:
+    """The rows whose trimmed cells are ``texts``. Each column sifts what those before it have left."""
+    rows = np.arange(frame.height)
+    for column, text in sorted(zip(frame, texts, strict=True), key=lambda pair: pair[0].dtype == pl.String):
+        if not len(rows):
+            break
+        cells = column if len(rows) == frame.height else column.gather(rows)
+        if cells.dtype == pl.String:
+            same = cells.str.strip_chars().fill_null("") == text
+        else:
+            same = cells.is_null() & (not text)
+        rows = rows[same.to_numpy()]
+    return rows
+
+
 def _without_filler(table: Table) -> Table:
     """Drop empty rows, repeats of the header, and empty columns that have no name."""
-    frame = table.frame
-    empty = repeated = np.arange(frame.height)
-    for column in reversed(frame.get_columns()):
-        if len(empty):
-            cells = column if len(empty) == frame.height else column.gather(empty)
-            empty = empty[(cells.str.strip_chars() == "").fill_null(True).to_numpy()]
-        if len(repeated) and not column.name.startswith("unnamed "):
-            repeated = repeated[
-                (column.gather(repeated).str.strip_chars() == column.name).fill_null(False).to_numpy()
-            ]
-    keep = np.ones(frame.height, bool)
-    keep[empty] = False
-    if len(repeated) and table.has_header and not all(map(is_number, frame.columns)):
-        table.options.note(f"skipped {counted(len(repeated), 'repeat')} of the header")
-        keep[repeated] = False
+    names = table.frame.columns
+    keep = np.ones(len(table), bool)
+    keep[_rows_of(table.frame, [""] * len(names))] = False
+    if not all(map(is_number, names)):
+        repeats = _rows_of(table.frame, ["" if name.startswith("unnamed ") else name for name in names])
+        if len(repeats):
+            table.options.note(f"skipped {counted(len(repeats), 'repeat')} of the header")
+            keep[repeats] = False
     table = table.take(keep)
-    unnamed = [column for column in table.frame if column.name.startswith("unnamed ") or not table.has_header]
-    if not table.has_header:
-        unnamed = unnamed[-1:]
-    table.frame = table.frame.drop(c.name for c in unnamed if len(c) and c.null_count() == len(c))
+    unnamed = [name for name in names if name.startswith("unnamed ")] if table.has_header else names[-1:]
+    table.frame = table.frame.drop(
+        name for name in unnamed if table.frame[name].null_count() == len(table) > 0
+    )
     return table
 
 
@@ -145,9 +189,11 @@ def _without_total(table: Table) -> Table:
     """Drop a last row that a spreadsheet added up."""
     if len(table) < 2:
         return table
-    for column in table.frame:
+    # Such a row has its mark in the first column, or leaves cells empty.
+    columns = table.frame.get_columns()
+    for column in columns[:1] if not {None, ""} & set(table.frame.row(-1)) else columns:
         cell = column[-1]
-        if cell and _TOTAL.fullmatch(cell.strip()) and (column == cell).sum() == 1:
+        if isinstance(cell, str) and _TOTAL.fullmatch(cell.strip()) and (column == cell).sum() == 1:
             table.options.note(f"skipped the last row, which is marked {quoted(cell)}")
             return table.take(np.arange(len(table)) < len(table) - 1)
     return table

@@ -10,7 +10,7 @@ from itertools import islice
 
 from pyml.core.errors import InputError
 from pyml.io.data.options import ReadOptions, counted, quoted
-from pyml.io.data.spelling import MISSING_NUMBERS, is_number, name_key
+from pyml.io.data.spelling import MISSING_NUMBERS, MISSING_TEXTS, is_number, name_key
 
 # In order of preference where two fit equally well: commas also occur inside numbers, and the others do not.
 _DELIMITERS = "\t;|,"
@@ -40,11 +40,14 @@ class Layout:
     names: list[str]
     has_header: bool
     skip: int
+    first_rows: list[Record]
 
 
 def records(content: bytes, delimiter: str, skip: int = 0) -> Iterator[Record]:
-    """The records of some text that follows ``skip`` lines, blank ones included."""
-    lines = io.TextIOWrapper(io.BytesIO(content), encoding="utf-8", errors="replace", newline="\n")
+    """The records that follow the first ``skip`` lines, blank ones included."""
+    stream = io.BytesIO(content)
+    stream.seek(skip_lines(content, skip))
+    lines = io.TextIOWrapper(stream, encoding="utf-8", errors="replace", newline="\n")
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     done = skip
     try:
@@ -57,13 +60,14 @@ def records(content: bytes, delimiter: str, skip: int = 0) -> Iterator[Record]:
 
 def find_layout(name: str, content: bytes, options: ReadOptions, expect: Sequence[str]) -> Layout:
     """Work out the layout from the first records. A line that holds the names in ``expect`` is the header."""
-    keys = {name_key(text) for text in expect if not is_number(text)}
+    # A lone number is a column's position, not its name.
+    keys = {name_key(text) for text in expect if len(expect) > 1 or not is_number(text)}
     skip = max((options.header_line or 0) - 1, 0)
     delimiter = options.delimiter
     if declared := re.match(rb'"?sep=([\t -~])"?[,;\t]*\n', content, re.IGNORECASE):
         delimiter, skip = delimiter or declared[1].decode(), max(skip, 1)
     sample = _head(content, skip)
-    delimiter = delimiter or _find_delimiter(sample, keys)
+    delimiter = delimiter or _find_delimiter(sample[skip_lines(sample, skip) :], keys)
     rows = _filled_records(sample, delimiter, skip)
     if not rows:
         raise InputError(f"{name} holds no data" + (f" from line {skip + 1} on" if skip else ""))
@@ -77,8 +81,17 @@ def find_layout(name: str, content: bytes, options: ReadOptions, expect: Sequenc
         first, has_header = 0, options.header_line > 0
     top = rows[first]
     if not has_header:
-        return Layout(delimiter, [str(k + 1) for k in range(len(top.fields))], False, top.line - 1)
-    return Layout(delimiter, _column_names(name, top, delimiter), True, top.last_line)
+        return Layout(
+            delimiter, [str(k + 1) for k in range(len(top.fields))], False, top.line - 1, rows[first:]
+        )
+    names = _column_names(name, top, delimiter)
+    rows = rows[first + 1 :]
+    if _has_row_names(rows, len(names)):
+        names.insert(0, "unnamed 0")
+    if len(rows) > 2 and _holds_units(rows[0], rows[1:]):
+        top, *rows = rows
+        options.note(f"skipped line {top.line}, which has units or other text above every column of numbers")
+    return Layout(delimiter, names, True, top.last_line, rows)
 
 
 def skip_lines(content: bytes, count: int) -> int:
@@ -95,7 +108,7 @@ def _head(content: bytes, skip: int) -> bytes:
     """Whole lines from the top, enough of them even when each is very long."""
     start = skip_lines(content, skip)
     stop = content.find(b"\n", max(start + _SAMPLE_BYTES, skip_lines(content, skip + 20)))
-    return content[start : stop if stop > 0 else None]
+    return content[: stop if stop > 0 else None]
 
 
 def _filled_records(sample: bytes, delimiter: str, skip: int = 0) -> list[Record]:
@@ -138,22 +151,45 @@ def _is_one_column(lines: list[str], keys: set[str]) -> bool:
     return top is not None and all(map(is_number, cells[top + 1 :]))
 
 
-def _matches(row: Record, keys: set[str]) -> int:
-    """How many of the expected names a row holds."""
-    return len(keys.intersection(name_key("\0".join(row.fields).lstrip("#% ")).split("\0"))) if keys else 0
+def _matches(row: Record, keys: set[str]) -> set[str]:
+    """The expected names that a row holds."""
+    return keys.intersection(name_key("\0".join(row.fields).lstrip("#% ")).split("\0")) if keys else set()
+
+
+def _named_row(rows: list[Record], keys: set[str]) -> int | None:
+    """The position of the row that holds the most of the expected names, unless they are merely values."""
+    matches = [_matches(row, keys) for row in rows]
+    best = max(range(len(rows)), key=lambda k: (len(matches[k]), rows[k].filled))
+    top, names, width = rows[best], matches[best], _usual_width(rows)[0]
+    if not names or 2 * top.filled < min(width, rows[-1].filled):
+        return None
+    if any(row.filled >= width and _has_number(row) for row in rows[:best] if width > 2):
+        return None
+    recurs = any(
+        found == names and row.fields != top.fields for found, row in zip(matches, rows, strict=True)
+    )
+    return None if recurs and _has_number(top) and len(names) == 1 else best
+
+
+def _has_number(row: Record) -> bool:
+    return any(map(is_number, row.fields))
 
 
 def _find_header(name: str, rows: list[Record], keys: set[str]) -> tuple[int, bool]:
     """The position of the table's first row, and whether that row is a header."""
-    best = max(range(min(len(rows), 50)), key=lambda k: (_matches(rows[k], keys), rows[k].filled))
-    width, _ = _usual_width(rows)
-    if _matches(rows[best], keys) and 2 * rows[best].filled >= min(width, rows[-1].filled):
-        return best, True
-
+    if (named := _named_row(rows, keys)) is not None:
+        return named, True
     # A title fills fewer cells than the table's rows do; a header may leave an index column unnamed.
+    width, _ = _usual_width(rows)
     fullest = max(row.filled for row in rows if len(row.fields) == width)
     enough = max(fullest - 1, min(fullest, 2))
     first = next(k for k, row in enumerate(rows) if row.filled >= enough and len(row.fields) <= width + 1)
+    while (
+        rows[first].filled < fullest
+        and first + 2 < len(rows)
+        and _is_header(rows[first + 1], rows[first + 2 :])
+    ):
+        first += 1
     verdict = _is_header(rows[first], rows[first + 1 :])
     if verdict is None or (not verdict and any(len(row.fields) == width > 1 for row in rows[:first])):
         raise InputError(
@@ -174,7 +210,7 @@ def _is_header(top: Record, below: list[Record]) -> bool | None:
     for k, cell in enumerate(cells):
         if not cell or is_number(cell) or cell.lower() in MISSING_NUMBERS:
             continue
-        column = [text for row in below if k < len(row.fields) and (text := row.fields[k].strip())]
+        column = cells_of(below, k)
         if sum(map(is_number, column)) > 0.9 * len(column):
             return True
         texts += 1
@@ -184,6 +220,26 @@ def _is_header(top: Record, below: list[Record]) -> bool | None:
     return False if recurring or not texts else None
 
 
+def _has_row_names(rows: list[Record], width: int) -> bool:
+    """Whether rows start with the running number that R writes, and gives no name."""
+    return len(rows) > 2 and all(
+        row.fields[0] == str(k) and row.filled > width for k, row in enumerate(rows[:5], 1)
+    )
+
+
+def _holds_units(top: Record, below: list[Record]) -> bool:
+    """Whether a row has no number, and has text at the head of several columns of numbers."""
+    if _has_number(top):
+        return False
+    texts = [k for k, cell in enumerate(top.fields) if cell.strip().lower() not in ("", *MISSING_TEXTS)]
+    return sum(bool(column := cells_of(below, k)) and all(map(is_number, column)) for k in texts) > 1
+
+
+def cells_of(rows: list[Record], k: int) -> list[str]:
+    """The cells of column ``k`` that hold something, trimmed."""
+    return [text for row in rows if k < len(row.fields) and (text := row.fields[k].strip())]
+
+
 def _column_names(name: str, header: Record, delimiter: str) -> list[str]:
     names = [" ".join(field.split()) for field in header.fields]
     if delimiter == " ":
@@ -191,6 +247,8 @@ def _column_names(name: str, header: Record, delimiter: str) -> list[str]:
     # numpy.savetxt writes its header as a comment.
     names[:1] = [re.sub(r"^# (?!of )", "", text) for text in names[:1]]
     names = [text or f"unnamed {k + 1}" for k, text in enumerate(names)]
+    # polars would take such a name for a pattern.
+    names = [f"{text} " if text[0] + text[-1] == "^$" else text for text in names]
     if twice := [text for text, count in Counter(names).items() if count > 1]:
         raise InputError(f"{name}, line {header.line}: two columns are named {quoted(twice[0])}; rename one")
     return names

@@ -16,7 +16,7 @@ from pyml.io.data.parts import Matrix
 _CHUNK = 2**22
 _SCHEMA = {"index": pl.Int64, "value": pl.Float64, "label": pl.String}
 _BLANKS = bytes.maketrans(b" \t", b"\n\n")
-_LINE_START = re.compile(rb"(([^\s,;:]+|[\d,]+)\s+)?(qid|-?\d+):[-+.\w]*(\s|$)")
+_LINE_START = re.compile(rb"(([^\s,;:]+|[\d,]+)\s+)?(qid|-?\d+):[-+.\w]*(\s+\S+:|$)")
 # Hashed features reach 2^24 in files of any size. Beyond that, an index needs entries to match.
 _ANY_FILE_WIDTH = 2**24
 

@@ -37,10 +37,14 @@ class ReadOptions:
 
 
 class Expected(NamedTuple):
-    """What a caller hopes to find: columns with these ``names``, or a matrix of this ``width``."""
+    """What a caller hopes to find: columns with these ``names``, or a matrix of this ``width``.
+
+    With ``numbers``, it has no use for the spelling of the numbers in other columns, which reads faster.
+    """
 
     names: Sequence[str] = ()
     width: int = 0
+    numbers: bool = False
 
 
 def quoted(text: object) -> str:

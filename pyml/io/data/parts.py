@@ -13,11 +13,9 @@ from pyml.core.errors import InputError
 from pyml.core.types import Array, Indices
 from pyml.io.data.cells import Cells
 from pyml.io.data.options import ReadOptions, listed, quoted
-from pyml.io.data.spelling import MISSING_NUMBERS, is_missing, name_key, parse_numbers
+from pyml.io.data.spelling import MISSING_NUMBERS, TWO_WAYS, is_missing, name_key, parse_numbers
 
 _MARKS = {"point": ".", "comma": ","}
-# A number that reads one way with a decimal point and another with a decimal comma.
-_TWO_WAYS = "^[^0-9.,]*[1-9][0-9]{0,2}[.,][0-9]{3}[^0-9.,]*$"
 
 
 @dataclass(kw_only=True)
@@ -73,7 +71,7 @@ class Matrix(Part):
 
 @dataclass(kw_only=True)
 class Table(Part):
-    """Named columns. Those of a text file hold text, which becomes numbers on request.
+    """Named columns. Those that hold text become numbers on request.
 
     Attributes:
         delimiter: The field separator, for a text file.
@@ -148,7 +146,11 @@ class Table(Part):
         cells = cells.cast(pl.String).str.strip_chars()
         cells = cells.set(is_missing(cells, self.options.missing or MISSING_NUMBERS), None)
         values = self._convert(column, cells)
-        return values.to_numpy(), np.flatnonzero((values.is_null() & cells.is_not_null()).to_numpy())
+        others = np.flatnonzero((values.is_null() & cells.is_not_null()).to_numpy())
+        # --missing -999 covers -999.0 too.
+        codes = pl.Series(self.options.missing, dtype=pl.String).cast(pl.Float64, strict=False).to_numpy()
+        numbers = values.to_numpy()
+        return np.where(np.isin(numbers, codes), np.nan, numbers), others
 
     def _convert(self, column: str, cells: pl.Series) -> pl.Series:
         """Read cells by the decimal mark that the user, the column or the rest of the file gives."""
@@ -212,12 +214,15 @@ def _with_mark(cells: pl.Series, mark: str) -> pl.Series:
 
 def _decimal_marks(frame: pl.DataFrame) -> set[str]:
     """The decimal marks that some number in ``frame`` can only be read with."""
-    cells = pl.concat(frame.get_columns())
+    marks = {"."} if pl.Float64 in frame.dtypes else set()
+    cells = pl.concat(
+        [pl.Series(dtype=pl.String), *(column for column in frame if column.dtype == pl.String)]
+    )
     cells = cells.filter(cells.str.contains(r"^[^a-zA-Z]*[.,][0-9]")).str.strip_chars()
-    cells = cells.filter(~cells.str.contains(_TWO_WAYS))
+    cells = cells.filter(~cells.str.contains(TWO_WAYS))
     if not cells.cast(pl.Float64, strict=False).has_nulls():
-        return {"."} if len(cells) else set()
-    return {mark for mark in ".," if _with_mark(cells, mark).is_not_null().any()}
+        return {"."} if len(cells) else marks
+    return marks | {mark for mark in ".," if _with_mark(cells, mark).is_not_null().any()}
 
 
 class Source(Protocol):

@@ -22,6 +22,12 @@ from pyml.io.files import PathLike
 
 _PARQUET, _HDF5, _NPY = b"PAR1", b"\x89HDF\r\n\x1a\n", b"\x93NUMPY"
 _HEAD = 1024
+_OTHER_FORMATS = {
+    rb"\xd0\xcf\x11\xe0": "a spreadsheet; save the sheet as CSV",
+    rb".{257}ustar(\x00|  \x00)": "a tar archive; unpack it and name one file",
+    rb'[\s\[]*\{\s*"': "JSON; save it as CSV or Parquet",
+    rb"(?i)\s*<(!doctype|html|\?xml)": "HTML or XML; save the data as CSV",
+}
 
 
 def open_data(path: PathLike, options: ReadOptions, expect: Expected) -> Source:
@@ -76,15 +82,14 @@ def _open_file(name: str, path: Path, options: ReadOptions, expect: Expected) ->
     content = read_bytes(path)
     if source := _open_binary(name, content, content[:_HEAD], options):
         return source
-    if content.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError(f"{name} is a spreadsheet; save the sheet as CSV")
-    if content[257:262] == b"ustar":
-        raise InputError(f"{name} is a tar archive; unpack it and name one file")
+    for start, advice in _OTHER_FORMATS.items():
+        if re.match(start, content, re.DOTALL):
+            raise InputError(f"{name} is {advice}")
     content = to_utf8(name, content, options)
     detect = not options.file_format and not options.delimiter
     if options.file_format == "libsvm" or (detect and looks_like_libsvm(content, if_bare=expect.width > 0)):
         return Loaded(read_libsvm(name, content, options, expect.width))
-    return Loaded(read_delimited(name, content, options, expect.names))
+    return Loaded(read_delimited(name, content, options, expect))
 
 
 def _open_binary(name: str, origin: Origin, head: bytes, options: ReadOptions) -> Source | None:

@@ -11,6 +11,9 @@ import polars as pl
 MISSING_TEXTS = ("na", "n/a", "#n/a", "<na>", "nan", "null", "\\n", "?")
 MISSING_NUMBERS = (*MISSING_TEXTS, "none", "n.a.", "-", "--", "–", "—", ".")
 
+# A number that reads one way with a decimal point and another with a decimal comma.
+TWO_WAYS = "^[^0-9.,]*[1-9][0-9]{0,2}[.,][0-9]{3}[^0-9.,]*$"
+
 _CURRENCY = r"[$€£¥₹]"
 _NUMBER = re.compile(r"[+-]?((0|[1-9]\d*)(\.\d*|,00?)?|\.\d+)(e[+-]?\d{1,3})?", re.ASCII)
 
@@ -24,7 +27,7 @@ def parse_numbers(cells: pl.Series, decimal: str) -> pl.Series:
     """Trimmed cells as numbers with the decimal mark ``decimal``, and null where a cell is no such number.
 
     Digits may be grouped in threes (or the Indian way) by the other mark, a space or an apostrophe. A number
-    may carry a currency sign, a per cent sign, a typographic minus or an accountant's brackets.
+    may carry a currency sign, a per cent sign, a typographic or trailing minus, or brackets for a minus.
     """
     cells = cells.str.normalize("NFKC").str.replace_all("[−–]", "-")
     # Only one currency is taken off, so that a column that mixes them is not read as comparable numbers.
@@ -32,7 +35,7 @@ def parse_numbers(cells: pl.Series, decimal: str) -> pl.Series:
     if len(signs):
         cells = cells.str.replace(rf" ?\{signs[0]} ?" if signs[0] == "$" else f" ?{signs[0]} ?", "")
     scale = cells.str.ends_with("%").cast(pl.Float64) * 99 + 1
-    cells = cells.str.replace(" ?%$", "").str.replace(r"^\(([\d.,' ]+)\)$", "-$1")
+    cells = cells.str.replace(" ?%$", "").str.replace(r"^\(([\d.,' ]+)\)$|^([\d.,' ]+)-$", "-$1$2")
 
     group = f"[{',' if decimal == '.' else '.'} '’]"
     whole = rf"[1-9]\d{{0,2}}({group}\d{{3}})+|[1-9]\d?({group}\d\d)+{group}\d{{3}}|\d*"
@@ -43,7 +46,7 @@ def parse_numbers(cells: pl.Series, decimal: str) -> pl.Series:
 
 def is_number(text: str) -> bool:
     """Whether one cell looks like a number, with either decimal mark."""
-    pattern = rf"[-+−(]?{_CURRENCY}?-?[.,]?\d[\d.,'\s]*([eEdD][-+]?\d+)?\s?(%|\)|{_CURRENCY})?"
+    pattern = rf"[-+−(]?{_CURRENCY}?-?[.,]?\d[\d.,'\s]*([eEdD][-+]?\d+)?\s?(%|-|\)|{_CURRENCY})?"
     return re.fullmatch(pattern, text.strip()) is not None
 
 
