@@ -22,11 +22,18 @@ class Search(NamedTuple):
 
 
 def backtrack(
-    evaluate: Callable[[Array], Point], start: Point, direction: Array, step: float = 1.0
+    evaluate: Callable[[Array], Point],
+    start: Point,
+    direction: Array,
+    step: float = 1.0,
+    *,
+    shorten: Callable[[float, float, float], float] | None = None,
 ) -> Search:
     """Halve ``step`` until the loss falls enough along ``direction``.
 
     Each trial gives the gradient with the loss, so the accepted one costs the next iteration nothing.
+    ``shorten`` gives a factor in place of the half, from a rejected trial's first slope, change in the loss
+    and last slope, with the slopes scaled to the whole step.
     """
     slope = float(start.gradient @ direction)
     rejected = 0
@@ -35,12 +42,12 @@ def backtrack(
         if np.array_equal(x, start.x):
             break
         trial = evaluate(x)
-        change = trial.loss - start.loss
+        change, last_slope = trial.loss - start.loss, float(trial.gradient @ direction)
         if abs(change) <= _ROUNDING * abs(start.loss):
             # The losses differ by rounding alone, but the trapezoid rule on the slopes still sees the change.
-            change = step * (slope + float(trial.gradient @ direction)) / 2
+            change = step * (slope + last_slope) / 2
         if change <= _SUFFICIENT_DECREASE * step * slope:
             return Search(trial, step, rejected)
         rejected += 1
-        step /= 2
+        step *= shorten(step * slope, change, step * last_slope) if shorten else 0.5
     return Search(start, 0.0, rejected)
