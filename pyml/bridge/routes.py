@@ -17,6 +17,16 @@ from pyml.bridge.locate import PACKAGE, Julia, child_environment, find_julia
 from pyml.bridge.messages import LENGTH, decode, encode
 from pyml.core.errors import InputError
 
+# Importing the package caches its compiled code. Where that cannot be written, its source still runs.
+_SERVE = """
+try
+    import MultilevelLM
+catch
+    include(joinpath(ARGS[1], "src", "MultilevelLM.jl"))
+end
+MultilevelLM.serve()
+"""
+
 
 class JuliaError(RuntimeError):
     """Julia died, or failed on a request."""
@@ -38,7 +48,7 @@ class Child:
         """Start Julia and collect its stderr. Linux ties a child's life to the thread that started it."""
         try:
             process = subprocess.Popen(
-                [julia.executable, "--startup-file=no", "-e", "import MultilevelLM; MultilevelLM.serve()"],
+                [julia.executable, "--startup-file=no", "-e", _SERVE, str(PACKAGE)],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 stderr=subprocess.PIPE,

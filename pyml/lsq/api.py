@@ -22,17 +22,17 @@ if TYPE_CHECKING:
     from pyml.lsq.transfer import Transfer
 
 _EPS = np.finfo(float).eps
-# Scaled damping and geodesic acceleration find their way from far starts; λ may then fall to rounding level.
+# Scaled damping and geodesic acceleration find their way from far starts; λ then has no floor to speak of.
 _AUTO = {
     "step": "direct",
     "scaling": True,
     "geodesic": True,
-    "lambda0": 1e-2,
-    "lambda_min": 1e-20,
+    "lambda0": 1e-3,
+    "lambda_min": 1e-60,
     "eta1": 1e-4,
     "eta2": 0.5,
     "gamma1": 0.9,
-    "gamma2": 0.2,
+    "gamma2": 0.1,
     "gamma3": 3.0,
 }
 _METHODS: dict[str, Tree] = {"auto": _AUTO, "lm": {}, "mlm": {}}
@@ -75,7 +75,7 @@ def least_squares(
     *,
     method: str = "auto",
     transfers: Sequence[Any] = (),
-    ftol: float | None = 1e-15,
+    ftol: float | None = 1e-16,
     xtol: float | None = 1e-12,
     gtol: float | None = 1e-12,
     max_nfev: int | None = None,
@@ -97,8 +97,8 @@ def least_squares(
             With them the run is multilevel, on Galerkin coarse models.
         ftol: Stop when a good step lowers the cost by less than this fraction.
         xtol: Stop when a step is smaller than this fraction of ``x``.
-        gtol: Stop when the cosine between the residuals and each column of the Jacobian is below this.
-            None turns any of the three tests off.
+        gtol: Stop when the cosine between the residuals and each column of the Jacobian is below this,
+            or the residuals are, both absolutely and relative to the start. None turns any of the three tests off.
         max_nfev: The limit on ``nfev``; by default 1000 times one more than the number of unknowns.
         callback: Called with a ``Progress`` after each iteration; returning True stops the run.
         resume: A result to go on from, given the same arguments.
@@ -192,6 +192,7 @@ class _Run:
             problem.nfev, problem.njev = resume.info["nfev"], resume.info["njev"]
         else:
             self.trace.append(**trace_row(self.level.state, None, time.perf_counter() - self.started))
+        self._first_residual = min(1, np.sqrt(2 * self.trace["loss"][0]))
 
     def finish(self, callback: Callback | None) -> LeastSquaresResult:
         """Iterate until a test ends the run."""
@@ -207,40 +208,53 @@ class _Run:
         return self._result()
 
     def _test(self, trial: Trial | None) -> None:
-        state, limits = self.level.state, self.limits
-        norms = np.sqrt(self.level.jacobian.squared_column_norms())
-        residual, size = np.sqrt(2 * state.loss), np.linalg.norm(norms * state.x)
-        cosine = (np.abs(self.level.gradient) / np.where(norms > 0, norms, 1)).max() / residual
-        flat = cosine <= _FLAT_COSINE or residual <= _ROUNDINGS * _EPS * size
+        state = self.level.state
         # A coarse step says nothing of the directions that it cannot take.
-        taylor = trial if trial and trial.level == 0 else None
-        good = taylor is not None and taylor.accepted and taylor.rho > 0.25
-        short = taylor is not None and np.linalg.norm(norms * taylor.step.s) < limits["xtol"] * size
-        if residual == 0:
-            self._stop(Status.CONVERGED, "The residuals are zero.")
-        elif not norms.any():
-            self._stop(
-                Status.STALLED, "The Jacobian is zero here, so no step can be chosen; try another start."
-            )
-        elif cosine < limits["gtol"] or state.status == Status.CONVERGED:
-            self._stop(Status.CONVERGED, "The gtol test passed.")
-        elif (
-            taylor
-            and good
-            and taylor.decrease < limits["ftol"] * state.loss
-            and (flat or self._undamped(taylor))
-        ):
-            self._stop(Status.CONVERGED, "The ftol test passed.")
-        elif taylor and short and (flat or (good and self._undamped(taylor))):
-            self._stop(Status.CONVERGED, "The xtol test passed.")
-        elif state.status == Status.STALLED and flat:
-            self._stop(Status.CONVERGED, "The cost is at its minimum to rounding.")
+        if passed := self._passed(trial if trial and trial.level == 0 else None):
+            self._stop(Status.CONVERGED, passed)
+        elif state.gradient_norm == 0:
+            self._stop(Status.STALLED, "The Jacobian is zero here, so no step can be chosen; try another x0.")
         elif state.status == Status.STALLED:
-            self._stop(Status.STALLED, "No step lowers the cost, yet its gradient is not small; check jac.")
-        elif self.problem.nfev >= limits["max_nfev"]:
+            self._stop(
+                Status.STALLED,
+                "No step lowers the cost, yet its gradient is not small. Check that jac "
+                "is right, and that fun is smooth and in double precision.",
+            )
+        elif self.problem.nfev >= self.limits["max_nfev"]:
             self._stop(Status.BUDGET, "max_nfev was reached first; raise it or loosen the tolerances.")
         elif state.iteration >= self.level.options.max_iterations:
             self._stop(Status.MAX_ITERATIONS, "")
+
+    def _passed(self, trial: Trial | None) -> str:
+        """The stopping test that has passed, in words, if one has."""
+        state, limits = self.level.state, self.limits
+        norms = np.sqrt(self.level.jacobian.squared_column_norms())
+        residual, size = np.sqrt(2 * state.loss), np.linalg.norm(norms * state.x)
+        if residual <= limits["gtol"] * self._first_residual:
+            return "The residuals are zero, to gtol."
+        if not norms.any():
+            return ""
+        cosine = self._cosine(norms)
+        if cosine <= limits["gtol"]:
+            return "The gtol test passed."
+        if trial is None:
+            return ""
+        flat = cosine <= _FLAT_COSINE or residual <= _ROUNDINGS * _EPS * size
+        if flat or (trial.accepted and trial.rho > 0.25 and self._undamped(trial)):
+            if np.max([trial.step.predicted, trial.decrease]) < limits["ftol"] * state.loss:
+                return "The ftol test passed."
+            if np.linalg.norm(norms * trial.step.s) < limits["xtol"] * size:
+                return "The xtol test passed."
+        # A column that vanishes at the minimum is judged by the size that it had before.
+        earlier = np.maximum(norms, np.minimum(state.scale, 1)) if state.scale.size else norms
+        if state.status == Status.STALLED and (flat or self._cosine(earlier) <= _FLAT_COSINE):
+            return "The cost is at its minimum, to rounding."
+        return ""
+
+    def _cosine(self, norms: Array) -> float:
+        """The largest cosine between the residuals and a column of the Jacobian, given the columns' norms."""
+        largest = (np.abs(self.level.gradient) / np.where(norms > 0, norms, 1)).max()
+        return largest / np.sqrt(2 * self.level.state.loss)
 
     def _undamped(self, trial: Trial) -> bool:
         """Whether a step was small because little was left to gain, and not because λ held it back."""

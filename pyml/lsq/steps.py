@@ -30,23 +30,25 @@ def cgls_step(jacobian: Jacobian, damping: float, theta: float) -> Step:
     """
     gram, wide = jacobian.square, jacobian.wide
     target = -jacobian.residuals if wide else -jacobian.gradient
-    y, gram_y, direction, gram_direction = np.zeros((4, len(target)))
-    descent, gamma_before, iterations = target.copy(), np.inf, 0
-    while iterations < _CG_PATIENCE * len(target):
+    size, descent, gamma_before, iterations = len(target), target.copy(), np.inf, 0
+    y, gram_y, direction, gram_direction = np.zeros((4, size))
+    # On vectors this short, BLAS calls cost far less than NumPy's. axpy(x, y, n, a) adds a x to y.
+    dot, axpy = blas.ddot, blas.daxpy
+    while iterations < _CG_PATIENCE * size:
         gram_descent = blas.dsymv(1.0, gram, descent)
-        gamma = float(descent @ (gram_descent if wide else descent))
-        if not gamma > max(0.0, theta**2 * float(y @ (gram_y if wide else y))):
+        gamma = dot(descent, gram_descent if wide else descent)
+        if not gamma > max(0.0, theta**2 * dot(y, gram_y if wide else y)):
             break
-        direction = descent + gamma / gamma_before * direction
-        gram_direction = gram_descent + gamma / gamma_before * gram_direction
-        image = gram_direction + damping * direction
-        curvature = image @ (gram_direction if wide else direction)
+        direction = axpy(direction, descent.copy(), size, gamma / gamma_before)
+        gram_direction = axpy(gram_direction, gram_descent, size, gamma / gamma_before)
+        image = axpy(direction, gram_direction.copy(), size, damping)
+        curvature = dot(image, gram_direction if wide else direction)
         if not curvature > 0:
             break
         alpha = gamma / curvature
-        y += alpha * direction
-        gram_y += alpha * gram_direction
-        descent -= alpha * image
+        axpy(direction, y, size, alpha)
+        axpy(gram_direction, gram_y, size, alpha)
+        axpy(image, descent, size, -alpha)
         gamma_before, iterations = gamma, iterations + 1
     predicted = float((gram_y if wide else y) @ (target - gram_y / 2))
     rows, columns = jacobian.shape

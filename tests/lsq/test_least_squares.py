@@ -74,6 +74,15 @@ def test_a_minimum_at_zero_and_scalars():
     assert least_squares(lambda x: x[0] ** 2 - 2, 1, lambda x: 2 * x).x == pytest.approx(2**0.5)
 
 
+@pytest.mark.parametrize(
+    ("fun", "cost"), [(np.square, 0), (lambda x: (x - 1) ** 3, 0), (lambda x: x**2 + 1, 0.5)]
+)
+def test_a_jacobian_that_vanishes_at_the_minimum(fun, cost):
+    result = least_squares(fun, [3.0])
+    assert result.success
+    assert result.cost == pytest.approx(cost, abs=1e-20)
+
+
 @pytest.mark.parametrize("method", ["auto", "mlm"])
 def test_transfers_give_accepted_coarse_steps(method):
     n = 31
