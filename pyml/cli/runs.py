@@ -37,6 +37,10 @@ def _summary(run: "Run") -> dict[str, Any]:
         fields |= {"effective_gradients": run.cost.effective_gradients, "passes": run.cost.passes}
     if run.kind == "pde":
         fields = {"problem": run.problem["name"], **fields}
+    elif run.kind == "fit":
+        from pyml.fitting.model import Model
+
+        fields |= Model.of(run).describe()
     return {
         **fields,
         "weights": run.x.size,
