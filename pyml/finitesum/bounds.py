@@ -1,11 +1,10 @@
-"""Upper bounds on ``loss - optimum`` for ``auto``. Each is the duality gap at a dual point built from the gradient."""
+"""Upper bounds on ``loss - optimum`` for ``auto``: duality gaps, at dual points built from the gradient."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from pyml.core.types import Array
 from pyml.finitesum.driver import Point
 from pyml.finitesum.linear import LinearSum
 from pyml.finitesum.objective import FiniteSum
@@ -13,6 +12,9 @@ from pyml.finitesum.preconditioners import Preconditioner
 
 # The curvature along an intercept is not known at the current point, so its term gets this margin.
 _INTERCEPT_MARGIN = 100
+_HIDDEN_MARGIN = 1e4
+# Weights that still take long strides when the gap is this small are on their way to infinity.
+VANISHED = 1e-11
 
 
 def penalty_bound(objective: FiniteSum, point: Point, preconditioner: Preconditioner | None) -> float:
@@ -20,36 +22,47 @@ def penalty_bound(objective: FiniteSum, point: Point, preconditioner: Preconditi
     g = point.gradient
     if not objective.l2:
         return math.inf
-    if not (isinstance(objective, LinearSum) and objective.model.intercept and preconditioner):
+    if not (isinstance(objective, LinearSum) and objective.model.intercept):
         return float(g @ g) / (2 * objective.l2)
+    if preconditioner is None:
+        return math.inf
     G = g.reshape(objective.model.shape)
     rest = (G[:, :-1] - G[:, -1:] * preconditioner.means).ravel()
     intercepts = G[:, -1] @ (G[:, -1] / np.minimum(preconditioner.total[:, 0], point.loss + 1e-300))
     return float(rest @ rest / objective.l2 + _INTERCEPT_MARGIN * intercepts) / 2
 
 
-class Distortion(NamedTuple):
-    """How far the curvature at a Newton step's two ends may differ from a Hessian taken elsewhere.
+class NewtonTest(NamedTuple):
+    """What a Newton step says of the gap, when its Hessian H may come from fewer rows and an earlier point.
 
     Attributes:
-        growth: No sample's curvature has fallen by more than this factor since the Hessian was taken.
-        stride: The most that the step changes any sample's log-odds.
+        decrement: ``gᵀ H⁻¹ g``.
+        hidden: The part of the decrement that is due to H's ridge, which may hide a much larger gap.
+        stride: The most that the step changes the log-odds of any of H's rows.
+        reach: At H's point, the true Hessian is at least H over this.
+        growth: None of H's rows has lost more than this factor of its curvature since.
     """
 
-    growth: float
+    decrement: float
+    hidden: float
     stride: float
+    reach: float = 1.0
+    growth: float = 1.0
 
-    @classmethod
-    def measure(cls, source: LinearSum, anchor: Array, x: Array, step: Array) -> "Distortion":
-        """Look at the rows of ``source``, whose Hessian was taken at ``anchor``, for a step from ``x``."""
-        if source.model.loss == "squares":
-            return cls(1.0, 0.0)
-        drift, stride = source.movements(anchor, x - anchor, step)
-        return cls(math.exp(min(drift, 50)), float(stride))
+    @property
+    def strain(self) -> float:
+        """The largest relative change of a probability in the dual point, which is feasible below 1."""
+        return self.reach * self.growth * self.stride
 
-    def strain(self, reach: float) -> float:
-        """The largest relative change of a probability in the dual point, which is feasible below 1.
+    @property
+    def bound(self) -> float:
+        """The bound on the gap, or infinity if the step is too long to prove one."""
+        if not self.strain < 0.5:
+            return math.inf
+        decrement = abs(self.decrement) + _HIDDEN_MARGIN * self.hidden
+        return self.reach * self.growth * decrement / (2 * (1 - self.strain))
 
-        The gap is then at most ``reach * growth / (1 - strain)`` times half the squared Newton decrement.
-        """
-        return reach * self.growth * self.stride
+    @property
+    def runaway(self) -> bool:
+        """Whether the loss has all but stopped falling while the scores go on growing."""
+        return self.reach * self.decrement < VANISHED and self.growth < 30 and self.stride > 0.25

@@ -1,4 +1,4 @@
-"""Checks of users' arrays. Each returns the array in the form that the objectives take, or raises ``InputError``."""
+"""Checks of users' arrays. What the objectives cannot take raises ``InputError``."""
 
 from typing import Any
 
@@ -43,6 +43,12 @@ def check_finite(what: str, array: Any) -> None:
     values = array.data if hasattr(array, "tocsr") else array
     if values.size and not (np.isfinite(values.min()) and np.isfinite(values.max())):
         raise InputError(f"{what} contains {'NaN' if np.isnan(values.min()) else 'infinity'}")
+
+
+def check_range(squares: Array) -> None:
+    """Refuse data of which these sums of squares have overflowed."""
+    if not np.isfinite(squares.sum()):
+        raise InputError("X holds values so large that their squares overflow; rescale it")
 
 
 def check_vector(what: str, value: Any, n: int, *, numbers: bool = True) -> Any:

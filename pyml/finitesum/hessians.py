@@ -6,7 +6,7 @@ import numpy as np
 
 from pyml.core.types import Array
 from pyml.finitesum.jit import kernel
-from pyml.finitesum.losses import MULTINOMIAL, tile_curvatures
+from pyml.finitesum.losses import MULTINOMIAL, NEGLIGIBLE, tile_curvatures
 from pyml.finitesum.passes import pass_work, scores
 from pyml.finitesum.rows import Matrix, row_entry, row_span
 from pyml.finitesum.samples import Samples
@@ -15,8 +15,6 @@ from pyml.finitesum.threads import map_chunks, serial_blas, sum_chunks
 
 # Scores are worked out for strips of about this many numbers, which bounds the memory of a pass.
 _STRIP = 2**15
-# A class whose score is this far below the top has a probability that rounds away.
-_NEGLIGIBLE = 40.0
 # Sums of this power stand in for maxima, which do not add across blocks. Their root is an upper bound.
 MAX_POWER = 16
 
@@ -63,7 +61,7 @@ def _expand(X: Matrix, first: int, d: int, scales: Array, out: Array) -> None:
 
 @kernel
 def _scatter(X: Matrix, first: int, d: int, D: Array, out: Array) -> None:
-    """Add a matrix A to ``out`` for which ``A + Aᵀ`` is the sum of ``D[t]`` times each row's outer product."""
+    """Add to ``out`` an A for which ``A + Aᵀ`` is the sum of ``D[t]`` times each row's outer product."""
     for t in range(len(D)):
         start, stop = row_span(X, first + t)
         for at in range(start, stop):
@@ -102,7 +100,7 @@ def _strips(block: Samples, W: Array, first: int, last: int) -> Iterator[tuple[i
 def _curvature_strips(
     block: Samples, code: int, W: Array, first: int, last: int, coupled: bool = False
 ) -> Iterator[tuple[int, Array]]:
-    """Each sample's weighted second derivatives in its scores; if ``coupled``, the ``√weight p`` of ``p pᵀ``."""
+    """Each sample's weighted second derivatives, or if ``coupled`` its probabilities times √weight."""
     for start, D in _strips(block, W, first, last):
         _curvatures(code, D, np.empty((2, D.shape[1])))
         if code == MULTINOMIAL and not coupled:
@@ -126,7 +124,7 @@ def _add_products(block: Samples, first: int, scales: Array, out: Array) -> None
 
 
 def hessian_sums(block: Samples, code: int, W: Array, coupled: bool) -> Array:
-    """The weighted sum of the samples' Hessians if ``coupled``, and otherwise each output's diagonal block."""
+    """The weighted sum of the samples' Hessians if ``coupled``, and else each output's diagonal block."""
     K, width = W.shape
     coupled = coupled and K > 1
     shape = (1, W.size, W.size) if coupled else (K, width, width)
@@ -185,7 +183,7 @@ def movement_sums(block: Samples, code: int, W: Array, *moves: Array) -> Array:
         largest = np.zeros(len(moves))
         for start, Z in _strips(block, stacked, first, last):
             z, changes = Z[:K], Z[K:].reshape(len(moves), K, -1)
-            live = np.abs(z) < _NEGLIGIBLE if K == 1 else z > z.max(axis=0) - _NEGLIGIBLE
+            live = np.abs(z) < NEGLIGIBLE if K == 1 else z > z.max(axis=0) - NEGLIGIBLE
             if block.weights.size:
                 live &= block.weights[start : start + z.shape[1]] > 0
             if K == 1:

@@ -31,7 +31,7 @@ class Ladder:
 
     Attributes:
         reach: For each level, a factor such that the objective's Hessian is at least the level's over it.
-        options: For each level, the preconditioners open to it, from worst to best. A user's own sum has none.
+        options: For each level, the preconditioners open to it, from worst to best.
     """
 
     def __init__(self, objective: FiniteSum, rng: np.random.Generator) -> None:

@@ -3,6 +3,7 @@
 The weights ``s`` have mean 1, and the intercepts ``b`` carry no penalty.
 """
 
+import math
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -14,6 +15,7 @@ from pyml.core.cost import Cost
 from pyml.core.errors import InputError, check_choice, check_positive
 from pyml.core.types import Array, Indices
 from pyml.finitesum import checks, hessians, losses, passes
+from pyml.finitesum.driver import Point
 from pyml.finitesum.jit import kernel
 from pyml.finitesum.objective import FiniteSum, Smoothness
 from pyml.finitesum.rows import row_weight
@@ -22,7 +24,7 @@ from pyml.finitesum.samples import Samples
 
 @dataclass(frozen=True)
 class LinearModel:
-    """The form of a linear model. Its weights are a flattened array of ``shape``, with intercepts last in a row."""
+    """A linear model's form. Its weights are a flattened array of ``shape``, with intercepts last."""
 
     loss: str
     n_features: int
@@ -88,7 +90,7 @@ class LinearSum(FiniteSum):
         return self.hessian_blocks(w, coupled=True)[0]
 
     def hessian_blocks(self, w: Array, *, coupled: bool) -> Array:
-        """A stack of matrices: the whole Hessian if ``coupled``, and otherwise each output's diagonal block."""
+        """A stack of matrices: the whole Hessian if ``coupled``, and else each output's diagonal block."""
         self.cost.hessian_products += self.n
         size = self.dimension if coupled else self.model.shape[1]
         blocks = self._mean(hessians.hessian_sums, w, coupled).reshape(-1, size * size)
@@ -106,6 +108,8 @@ class LinearSum(FiniteSum):
 
     def movements(self, w: Array, *moves: Array) -> Array:
         """For each of ``moves`` from ``w``, a bound on the most that it changes any sample's log-odds."""
+        if self.model.code == losses.SQUARES:  # Its curvature is constant.
+            return np.zeros(len(moves))
         self.cost.losses += self.n
         powers = self.sum_blocks(hessians.movement_sums, self.model.code, *map(self._shaped, (w, *moves)))
         return powers ** (1 / hessians.MAX_POWER)
@@ -188,6 +192,16 @@ def _draw(y: Array, s: Array, rate: float, rates: Array, seed: Any, rows: Indice
         if count == len(rows):
             break
     return count
+
+
+def check_first_point(objective: FiniteSum, point: Point) -> Point:
+    """Refuse a point that is not finite. A bad entry of X always reaches the gradient, so sound data need
+    never be searched for one."""
+    if math.isfinite(point.loss) and np.isfinite(point.gradient).all():
+        return point
+    if isinstance(objective, LinearObjective):
+        checks.check_finite("X", objective.samples.X)
+    raise InputError("the loss or its gradient is NaN or infinite at the first weights")
 
 
 def weighted_samples(X: Any, targets: Any, weights: Array | None) -> tuple[Samples, float]:

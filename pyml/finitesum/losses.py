@@ -7,7 +7,7 @@ sigmoid        ``(y - sigmoid(z))²``                 y is 0 or 1
 squares        ``(y - z)² / 2``                      y is any number
 =============  ====================================  ===============
 
-A function on a tile takes scores as ``Z[output, row]`` and overwrites them. It may use the two rows of ``spare``.
+A function on a tile takes scores as ``Z[output, row]`` and overwrites them. ``spare`` is two rows of room.
 """
 
 import math
@@ -22,6 +22,8 @@ LOGISTIC, MULTINOMIAL, SIGMOID_SQUARES, SQUARES = range(4)
 CODES = {"logistic": LOGISTIC, "multinomial": MULTINOMIAL, "sigmoid": SIGMOID_SQUARES, "squares": SQUARES}
 # The largest second derivative of each loss in its scores.
 CURVATURE_BOUNDS = {LOGISTIC: 0.25, MULTINOMIAL: 0.5, SIGMOID_SQUARES: 0.1541, SQUARES: 1.0}
+# A class whose score is this far below the top has a probability that rounds away.
+NEGLIGIBLE = 40.0
 
 # A call to the C library's exp or log would stop a loop from being vectorised, so both are series here.
 _EXP_SERIES = tuple(1 / math.factorial(k) for k in range(13, -1, -1))
@@ -62,19 +64,26 @@ def _sigmoid_slope(z: float) -> float:
 
 
 @inline
-def _squares(code: int, z: float, y: float) -> tuple[float, float]:
-    """The loss and its derivative, for both kinds of least squares."""
-    error = z - y if code == SQUARES else _logistic(z, y)[1]
+def scalar_loss(code: int, z: float, y: float) -> tuple[float, float]:
+    """A loss of one score, and its derivative."""
     if code == SQUARES:
-        return 0.5 * error * error, error
-    return error * error, 2 * error * _sigmoid_slope(z)
+        return 0.5 * (z - y) * (z - y), z - y
+    loss, error = _logistic(z, y)
+    return (loss, error) if code == LOGISTIC else (error * error, 2 * error * _sigmoid_slope(z))
+
+
+@inline
+def scalar_curvature(code: int, z: float) -> float:
+    """The second derivative of a loss of one score. The sigmoid loss takes Gauss–Newton's."""
+    slope = _sigmoid_slope(z)
+    return slope if code == LOGISTIC else 1.0 if code == SQUARES else 2 * slope * slope
 
 
 @inline
 def loss_derivative(code: int, z: Array, y: float, out: Array) -> float:
     """Write the derivative of one sample's loss in its scores to ``out``, and return the loss."""
     if code != MULTINOMIAL:
-        loss, out[0] = _logistic(z[0], y) if code == LOGISTIC else _squares(code, z[0], y)
+        loss, out[0] = scalar_loss(code, z[0], y)
         return loss
     top, total, own = z[0], 0.0, z[int(y)]
     for k in range(len(z)):
@@ -119,15 +128,14 @@ def tile_derivatives(code: int, Z: Array, y: Array, own: Array, spare: Array) ->
             Z[int(y[t]), t] -= 1
     else:
         for t in range(len(y)):
-            own[t], Z[0, t] = _squares(code, Z[0, t], y[t])
+            own[t], Z[0, t] = scalar_loss(code, Z[0, t], y[t])
 
 
 @inline
 def tile_curvatures(code: int, Z: Array, count: int, spare: Array) -> None:
-    """Turn scores into second derivatives, or for the multinomial loss into p, which gives ``diag(p) - p pᵀ``."""
+    """Turn scores into second derivatives, or into the p of the multinomial loss's ``diag(p) - p pᵀ``."""
     if code == MULTINOMIAL:
         _softmax(Z, count, spare)
         return
     for t in range(count):
-        slope = _sigmoid_slope(Z[0, t])
-        Z[0, t] = slope if code == LOGISTIC else 1.0 if code == SQUARES else 2 * slope * slope
+        Z[0, t] = scalar_curvature(code, Z[0, t])

@@ -44,7 +44,7 @@ class FiniteSum(ABC):
 
     @abstractmethod
     def hessian_product(self, w: Array, v: Array) -> Array:
-        """The Hessian at ``w`` times ``v``. A built-in loss that is not convex uses Gauss–Newton curvature."""
+        """The Hessian at ``w`` times ``v``. The built-in sigmoid loss uses Gauss–Newton curvature."""
 
     @abstractmethod
     def subset(self, rows: Indices) -> "FiniteSum":

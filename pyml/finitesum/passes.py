@@ -36,7 +36,7 @@ def _affine(X: Matrix, start: int, stop: int, w: Array, bias: Array, Z: Array) -
 
 @inline
 def _add_weighted(X: Matrix, s: Array, start: int, stop: int, R: Array, out: Array) -> None:
-    """Add the tile's rows, times ``R`` and their weights, to ``out``. Its last entries are the intercepts'."""
+    """Add the tile's rows, times ``R`` and their weights, to ``out``. The intercepts' sums come last."""
     for k in range(len(R)):
         total = 0.0
         for t in range(stop - start):

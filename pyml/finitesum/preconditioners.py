@@ -6,17 +6,17 @@ from enum import IntEnum
 
 import numpy as np
 
-from pyml.core.errors import InputError
 from pyml.core.types import Array
+from pyml.finitesum.checks import check_range
+from pyml.finitesum.cholesky import factor, solve_blocks
 from pyml.finitesum.hessians import hessian_work
-from pyml.finitesum.jit import kernel
 from pyml.finitesum.linear import LinearSum
 from pyml.finitesum.passes import pass_work
 
 # The most numbers in a stack of matrices.
 _MOST_ENTRIES = 2**23
-# Added to a diagonal, in proportion to it, so that dependent columns can be factored.
-_RIDGE = 1e-14
+# A variance below this share of the mean square is rounding error.
+_LEAST_VARIANCE = 1e-12
 
 
 class Form(IntEnum):
@@ -49,6 +49,7 @@ class Preconditioner:
         factors: Lower Cholesky factors, or the diagonal form's variances. That form is
             ``diag(variances) + total * means meansᵀ``: without the second term, a column far from zero
             would seem stiff in every direction.
+        ridge: What was added to the diagonal in order to factor it.
     """
 
     form: int
@@ -57,6 +58,7 @@ class Preconditioner:
     total: Array
     means: Array
     factors: Array
+    ridge: Array
 
     def solve(self, g: Array) -> Array:
         """The inverse times ``g``."""
@@ -65,7 +67,7 @@ class Preconditioner:
             x = self._solve_diagonal(g.reshape(K, -1)).ravel()
         else:
             x = g.copy()
-            _solve_factored(self.factors, x.reshape(len(self.factors), -1))
+            solve_blocks(self.factors, x.reshape(len(self.factors), -1))
         return x if K == 1 else centred(x, K)
 
     def _solve_diagonal(self, G: Array) -> Array:
@@ -89,58 +91,24 @@ def build(form: Form, level: int, source: LinearSum, w: Array) -> Preconditioner
     K, width = source.model.shape
     if form == Form.DIAGONAL:
         sums, squares = source.column_moments(w)
-        _check_range(squares)
+        check_range(squares)
         total, means = _means(sums)
         squares = squares[:, :-1]
-        variances = np.maximum(squares - total * means**2, 100 * _RIDGE * squares) + source.l2
+        variances = np.maximum(squares - total * means**2, _LEAST_VARIANCE * squares) + source.l2
         variances[variances == 0] = 1
-        return Preconditioner(form.value, level, w, total, means, variances)
+        return Preconditioner(form.value, level, w, total, means, variances, np.empty(0))
     matrices = source.hessian_blocks(w, coupled=form == Form.FULL)
-    _check_range(matrices)
+    check_range(matrices)
     if len(matrices) == K:
         # An intercept's row of the Hessian holds the columns' sums. Without one the means go unused.
-        return Preconditioner(form.value, level, w, *_means(matrices[:, -1]), _factor(matrices))
+        return Preconditioner(form.value, level, w, *_means(matrices[:, -1]), *factor(matrices))
     blocks, classes, columns = matrices.reshape(K, width, K, width), np.arange(K), np.arange(width)
     total, means = _means(blocks[classes, -1, classes])
     # Steps keep the classes' mean at zero, so curvature added to that mean only helps the factoring.
     blocks[:, columns, :, columns] += matrices[0].diagonal().reshape(K, width).mean(axis=0)[:, None, None] / K
-    return Preconditioner(form.value, level, w, total, means, _factor(matrices))
-
-
-def _check_range(curvatures: Array) -> None:
-    if not math.isfinite(curvatures.sum()):
-        raise InputError("X holds values so large that their squares overflow; rescale it")
+    return Preconditioner(form.value, level, w, total, means, *factor(matrices))
 
 
 def _means(sums: Array) -> tuple[Array, Array]:
     total = sums[:, -1:] + 1e-300
     return total, sums[:, :-1] / total
-
-
-def _factor(blocks: Array) -> Array:
-    diagonal = blocks.reshape(len(blocks), -1)[:, :: blocks.shape[1] + 1]
-    diagonal[diagonal == 0] = 1
-    original, ridge = diagonal.copy(), _RIDGE
-    while True:
-        diagonal[:] = original * (1 + ridge)
-        try:
-            return np.linalg.cholesky(blocks)
-        except np.linalg.LinAlgError:
-            if ridge > 1:
-                raise
-            ridge *= 30
-
-
-@kernel
-def _solve_factored(factors: Array, x: Array) -> None:
-    for b in range(len(factors)):
-        L, v = factors[b], x[b]
-        for i in range(len(v)):
-            total = 0.0
-            for j in range(i):
-                total += L[i, j] * v[j]
-            v[i] = (v[i] - total) / L[i, i]
-        for i in range(len(v) - 1, -1, -1):
-            known = v[i] = v[i] / L[i, i]
-            for j in range(i):
-                v[j] -= known * L[i, j]

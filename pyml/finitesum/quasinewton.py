@@ -1,4 +1,4 @@
-"""The memory of L-BFGS."""
+"""The memory of L-BFGS, and its line search."""
 
 import math
 from collections.abc import Callable
@@ -7,7 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyml.core.types import Array
+from pyml.finitesum.driver import Point
 from pyml.finitesum.jit import kernel
+from pyml.finitesum.linesearch import Search, backtrack
 
 _PAIRS = 20
 # The most numbers in the steps kept. Few pairs serve nearly as well where the weights are very many.
@@ -16,6 +18,25 @@ _MOST_ENTRIES = 2**23
 _ASYMMETRY = 0.03
 
 Solve = Callable[[Array], Array]
+
+
+def line_search(evaluate: Callable[[Array], Point], start: Point, direction: Array, promise: float) -> Search:
+    """Backtrack from a unit step, which promises to lower a non-negative loss by about ``promise``.
+
+    A promise far beyond the loss means that saturation has hidden the curvature, and cuts the first trial.
+    """
+    first = min(1.0, 4 * start.loss / promise) if promise else 1.0
+    return backtrack(evaluate, start, direction, first, shorten=_shorten)
+
+
+def _shorten(first_slope: float, change: float, last_slope: float) -> float:
+    """The share of a rejected step to try next: where the tangents at its two ends cross.
+
+    That halves a step on a parabola, and goes straight to the kink made by a row that outweighs the rest.
+    """
+    if not (math.isfinite(change + last_slope) and first_slope < change < last_slope):
+        return 0.5
+    return min(0.5, max(1e-3, (last_slope - change) / (last_slope - first_slope)))
 
 
 @dataclass

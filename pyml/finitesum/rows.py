@@ -12,7 +12,7 @@ from numba import types
 from numba.extending import overload
 
 from pyml.core.types import Array
-from pyml.finitesum.jit import INLINE_OPTIONS, inline, kernel  # noqa: F401
+from pyml.finitesum.jit import INLINE_OPTIONS, inline
 from pyml.finitesum.simd import opaque
 
 Matrix = Any

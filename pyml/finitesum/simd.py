@@ -56,7 +56,7 @@ def _mask(builder: Any, count: Any) -> Any:
 
 @intrinsic
 def load(_: Any, array: Any, at: Any, count: Any) -> Any:
-    """The next ``count`` elements of an array of floats or signed integers, eight at most, padded with zeros."""
+    """The next ``count`` elements of a float or signed integer array, eight at most, padded with zeros."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         bits = array.dtype.bitwidth

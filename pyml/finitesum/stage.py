@@ -14,9 +14,8 @@ from pyml.core.types import Array, Tree
 from pyml.finitesum.driver import Point
 from pyml.finitesum.ladder import Ladder, Option
 from pyml.finitesum.linear import LinearObjective, LinearSum
-from pyml.finitesum.linesearch import backtrack
 from pyml.finitesum.preconditioners import Form, Preconditioner, build
-from pyml.finitesum.quasinewton import Memory
+from pyml.finitesum.quasinewton import Memory, line_search
 from pyml.finitesum.rounded import Rounded, worth_rounding
 
 # Preconditioners may take this many times the work of the iterations between them.
@@ -118,9 +117,7 @@ class Stage:
         start = self.point
         if not self.decrement > 0:
             return False
-        # A model that promises to take a loss far below zero has lost its curvature to saturation.
-        first = min(1.0, 4 * start.loss / self.decrement) if self.preconditioner else 1.0
-        search = backtrack(evaluate, start, self.direction, first)
+        search = line_search(evaluate, start, self.direction, self.decrement if self.preconditioner else 0.0)
         if search.step <= 0:
             return False
         self.point = search.point

@@ -18,7 +18,7 @@ from threadpoolctl import ThreadpoolController
 from pyml.core.types import Array
 
 # The least work, in nanoseconds, that repays waking a thread.
-_LEAST_CHUNK = 300_000
+_LEAST_CHUNK = 800_000
 _MOST_CHUNKS = 64
 # The most numbers that the chunks' results may hold together, if there are more than two chunks.
 _MOST_PARTIAL_SUMS = 2**21
@@ -59,7 +59,7 @@ def _blas() -> list[Any]:
 
 @contextmanager
 def serial_blas() -> Iterator[None]:
-    """Hand BLAS's threads to the pool for a while: left to themselves they spin on the cores between calls."""
+    """Hand BLAS's threads to the pool for a while: left alone they spin on the cores between calls."""
     shared = _shared
     with shared.lock:
         if not shared.holders:

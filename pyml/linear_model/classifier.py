@@ -40,7 +40,7 @@ def unpack(model: LinearModel, x: Array) -> tuple[Array, Array]:
 
 
 def log_probabilities(scores: Array) -> Array:
-    """One column per class, from ``X @ coef.T + intercept``. They stay finite where probabilities underflow."""
+    """One column per class, from ``X @ coef.T + intercept``. They are finite for any finite scores."""
     if scores.shape[1] == 1:
         return -np.logaddexp(0, np.hstack([scores, -scores]))
     shifted = scores - scores.max(axis=1, keepdims=True)

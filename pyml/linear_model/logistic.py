@@ -12,6 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.exceptions import ConvergenceWarning
+from sklearn.metrics import accuracy_score
 from sklearn.utils import check_random_state
 from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets
@@ -143,6 +144,13 @@ class LogisticRegression(ClassifierMixin, BaseEstimator):
         """The logarithm of ``predict_proba``."""
         return self._apply(X, log_probabilities)
 
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """The weighted share of rows whose label is predicted. Dask's labels are gathered in memory."""
+        if type(X).__module__.startswith("dask"):
+            weights = None if sample_weight is None else np.asarray(sample_weight)
+            return float(accuracy_score(np.asarray(y), np.asarray(self.predict(X)), sample_weight=weights))
+        return super().score(X, y, sample_weight)
+
     def sparsify(self) -> Self:
         """Hold ``coef_`` as a sparse matrix."""
         check_is_fitted(self)
@@ -168,7 +176,7 @@ class LogisticRegression(ClassifierMixin, BaseEstimator):
             )
         if self.penalty not in (None, "none", "deprecated", "elasticnet"):
             check_choice("penalty", self.penalty, ["l2"])
-        if self.C != math.inf:
+        if math.inf != self.C:
             check_positive("C", self.C)
         if self.max_iter is not None:
             check_count("max_iter", self.max_iter, 0)
@@ -299,10 +307,10 @@ class LogisticRegression(ClassifierMixin, BaseEstimator):
     def _apply(self, X: Any, finish: Callable[[Array], Any]) -> Any:
         check_is_fitted(self)
         function = partial(_predicted, _dense(self.coef_), self.intercept_, finish)
-        blocks = _open(X, None, None, self.memory)
+        names = getattr(self, "feature_names_in_", None)
+        blocks = _open(X, None, None, self.memory, names)
         if blocks is None:
             return function(self._validated(X, reset=False))
-        names = getattr(self, "feature_names_in_", None)
         if blocks.n_features != self.n_features_in_:
             raise InputError(
                 f"X has {blocks.n_features} features, but the model was fitted to {self.n_features_in_}"
@@ -312,13 +320,13 @@ class LogisticRegression(ClassifierMixin, BaseEstimator):
         return blocks.map_rows(function)
 
 
-def _open(X: Any, y: Any, sample_weight: Any, memory: float | str | None) -> Any:
+def _open(X: Any, y: Any, sample_weight: Any, memory: float | str | None, columns: Any = None) -> Any:
     """X in blocks if it is on a cluster or too large for memory, and otherwise None."""
     if type(X).__module__.startswith("dask"):
-        from pyml.cluster import open_dask
+        from pyml.cluster.inputs import open_dask
 
         return open_dask(X, y, sample_weight, memory)
-    return open_blocks(X, y, sample_weight, memory)
+    return open_blocks(X, y, sample_weight, memory, columns=columns)
 
 
 def _dense(coef: Any) -> Array:

@@ -1,0 +1,143 @@
+"""Newton's method for ``auto`` on problems so small that Python's calls would outweigh the arithmetic."""
+
+import math
+
+import numpy as np
+
+from pyml.core.types import Array, Tree
+from pyml.finitesum.bounds import NewtonTest, penalty_bound
+from pyml.finitesum.checks import check_range
+from pyml.finitesum.cholesky import factor_small, solve_factored
+from pyml.finitesum.driver import Point
+from pyml.finitesum.jit import inline, kernel
+from pyml.finitesum.linear import LinearObjective, check_first_point
+from pyml.finitesum.losses import NEGLIGIBLE, SQUARES, scalar_curvature, scalar_loss
+from pyml.finitesum.objective import FiniteSum
+from pyml.finitesum.quasinewton import line_search
+from pyml.finitesum.rows import Matrix, row_axpy, row_dot, row_weight
+from pyml.finitesum.simd import WIDTH, load, multiply_add, opaque, spread, store
+
+# The most multiplications in a Hessian.
+_MOST_WORK = 10**6
+
+
+def is_small(objective: FiniteSum) -> bool:
+    """Whether ``Direct`` applies, and is the fastest way."""
+    if (
+        not isinstance(objective, LinearObjective)
+        or objective.samples.sparse
+        or objective.model.n_outputs > 1
+    ):
+        return False
+    return (objective.n + objective.dimension) * max(objective.dimension, 2 * WIDTH) ** 2 <= _MOST_WORK
+
+
+class Direct:
+    """Newton's method with backtracking. It has the interface of ``Climb``, and no state but its point."""
+
+    provable = True
+
+    def __init__(self, objective: LinearObjective, x: Array) -> None:
+        self._objective, self._room = objective, np.empty((4, objective.n))
+        self._accept(self._evaluate(x))
+
+    @classmethod
+    def start(cls, objective: LinearObjective, x: Array) -> "Direct":
+        """Begin at ``x``, or at zero if that is better: a saturated model has no curvature to go by."""
+        search = cls(objective, x)
+        check_first_point(objective, search.point)
+        if not math.isfinite(search.decrement):
+            check_range(objective.squared_norms())
+        return min(search, cls(objective, 0 * x), key=lambda start: start.point.loss) if x.any() else search
+
+    def save(self) -> Tree:
+        """Nothing, as the point says it all."""
+        return {}
+
+    def step(self, tol: float) -> bool:
+        """One iteration. Return False if no step helps."""
+        if not self.decrement > 0:
+            return False
+        search = line_search(self._evaluate, self.point, self._direction, self.decrement)
+        if search.step:
+            self._accept(search.point)
+        return search.step > 0
+
+    def _evaluate(self, x: Array) -> Point:
+        objective, samples, p = self._objective, self._objective.samples, len(x)
+        objective.cost.gradients += objective.n
+        objective.cost.hessian_products += objective.n
+        gradient, step, hessian = np.zeros(p), np.empty(p), np.zeros((p, p + WIDTH))
+        data = samples.matrix, samples.targets, samples.weights, objective.model.code, objective.penalty
+        loss, *test = _newton(*data, x, self._room, gradient, hessian, step)
+        self._latest = step, NewtonTest(*test)
+        return Point(x, loss, gradient)
+
+    def _accept(self, point: Point) -> None:
+        """Go to the point last evaluated."""
+        self.point, (self._direction, test) = point, self._latest
+        self.decrement, self.runaway = test.decrement, test.runaway
+        self.gap = min(test.bound, penalty_bound(self._objective, point, None))
+
+
+@inline
+def _add_outer_products(X: Matrix, D: Array, H: Array) -> None:
+    """Add the lower triangle of ``Xᵀ diag(D) X``, and an intercept's row. Rows of H have room to run over."""
+    n, d = X.shape
+    for j in range(len(H)):
+        for k in range(0, min(j + 1, d), WIDTH):
+            total, i = load(H, j * H.shape[1] + k, WIDTH), 0
+            while i < n:
+                scale = D[i] * X[i, j] if j < d else D[i]
+                total = multiply_add(spread(scale), load(X, i * d + k, d - k), total)
+                i = opaque(i + 1)
+            store(H, j * H.shape[1] + k, WIDTH, total)
+
+
+@kernel
+def _newton(
+    X: Matrix,
+    y: Array,
+    s: Array,
+    code: int,
+    penalty: Array,
+    x: Array,
+    room: Array,
+    g: Array,
+    H: Array,
+    step: Array,
+) -> tuple[float, float, float, float]:
+    """Write the gradient and the Newton step, and return the loss and the figures of a ``NewtonTest``."""
+    n, d = X.shape
+    z, losses, slopes, D = room[0], room[1], room[2], room[3]
+    intercept, loss = len(x) > d, 0.0
+    for i in range(n):
+        z[i] = row_dot(X, i, x) + (x[d] if intercept else 0.0)
+    for i in range(n):
+        losses[i], slopes[i] = scalar_loss(code, z[i], y[i])
+    for i in range(n):
+        D[i] = scalar_curvature(code, z[i]) * row_weight(s, i) / n
+    for i in range(n):
+        share = row_weight(s, i) / n
+        loss += share * losses[i]
+        row_axpy(X, i, share * slopes[i], g)
+        if intercept:
+            g[d] += share * slopes[i]
+            H[d, d] += D[i]
+    _add_outer_products(X, D, H)
+    for j in range(len(x)):
+        loss += 0.5 * penalty[j] * x[j] * x[j]
+        g[j] += penalty[j] * x[j]
+        H[j, j] += penalty[j]
+        step[j] = -g[j]
+    ridge = H[:, -1]
+    factor_small(H, ridge)
+    solve_factored(H, step)
+    decrement = hidden = stride = 0.0
+    for j in range(len(x)):
+        decrement -= g[j] * step[j]
+        hidden += ridge[j] * step[j] * step[j]
+    for i in range(0 if code == SQUARES else n):
+        if abs(z[i]) < NEGLIGIBLE and D[i] > 0:
+            stride = max(stride, abs(row_dot(X, i, step) + (step[d] if intercept else 0.0)))
+    return loss, decrement, hidden, stride

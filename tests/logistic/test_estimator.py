@@ -1,0 +1,150 @@
+import pickle
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn import linear_model
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import check_dataframe_column_names_consistency, check_estimator
+
+from pyml import InputError, LogisticRegression
+from pyml.solvers import METHODS
+
+pytestmark = pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
+def test_scikit_learns_estimator_checks_pass():
+    check_estimator(LogisticRegression())
+    check_dataframe_column_names_consistency("LogisticRegression", LogisticRegression())
+
+
+@pytest.mark.parametrize("classes", [2, 4])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"C": 0.01},
+        {"C": np.inf},
+        {"fit_intercept": False},
+        {"class_weight": "balanced"},
+        {"class_weight": {1: 5}},
+    ],
+    ids=str,
+)
+def test_the_model_is_scikit_learns(generate, classes, options):
+    X, y = generate(classes=classes)
+    weights = np.linspace(0, 3, len(y))
+    ours = LogisticRegression(tol=1e-15, **options).fit(X, y, weights)
+    theirs = linear_model.LogisticRegression(solver="newton-cg", tol=1e-11, **options).fit(X, y, weights)
+    for name in ("coef_", "intercept_", "classes_"):
+        np.testing.assert_allclose(getattr(ours, name), getattr(theirs, name), atol=1e-6, strict=True)
+    for name in ("decision_function", "predict", "predict_proba", "predict_log_proba"):
+        np.testing.assert_allclose(getattr(ours, name)(X), getattr(theirs, name)(X), atol=1e-5, strict=True)
+    assert ours.score(X, y, weights) == theirs.score(X, y, weights)
+
+
+def test_it_takes_every_argument_of_scikit_learns(generate):
+    arguments = linear_model.LogisticRegression().get_params()
+    assert LogisticRegression(**arguments).fit(*generate()).result_.success
+
+
+def test_liblinear_keeps_its_penalised_intercept(generate):
+    X, y = generate()
+    options = {"solver": "liblinear", "C": 0.01, "intercept_scaling": 2, "tol": 1e-13}
+    ours = LogisticRegression(**options).fit(X + 1, y)
+    theirs = linear_model.LogisticRegression(**options).fit(X + 1, y)
+    np.testing.assert_allclose(ours.decision_function(X), theirs.decision_function(X), atol=1e-5)
+
+
+@pytest.mark.parametrize("penalty", [None, "none"])
+def test_older_spellings_of_no_penalty(generate, penalty):
+    X, y = generate()
+    expected = LogisticRegression(C=np.inf).fit(X, y).coef_
+    assert (LogisticRegression(penalty, C=0.1).fit(X, y).coef_ == expected).all()
+
+
+# Idealised MICE needs the true gradient of an expectation.
+@pytest.mark.parametrize("solver", [*sorted(METHODS.keys() - {"ideal-sgd-mice"}), "lbfgs", "newton-cg"])
+def test_every_solver_runs_by_name(generate, solver):
+    X, y = generate()
+    optimum = LogisticRegression(C=0.1).fit(X, y)
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        model = LogisticRegression(C=0.1, solver=solver, solver_options={"budget": 20}).fit(X, y)
+    reached = np.mean(-model.predict_log_proba(X)[np.arange(len(y)), y]) + np.sum(model.coef_**2) / 120
+    assert model.result_.method == (solver if solver in METHODS else "auto")
+    assert reached - optimum.result_.loss < 0.5 * (np.log(2) - optimum.result_.loss)
+
+
+def test_text_labels_and_data_frames_in_a_grid_search(generate):
+    X, codes = generate(classes=3)
+    frame, y = pd.DataFrame(X, columns=list("abcdef")), pd.Series(np.array(["low", "mid", "top"])[codes])
+    grid = {"logisticregression__C": [1e-5, 1.0]}
+    ours, theirs = (
+        GridSearchCV(make_pipeline(StandardScaler(), model), grid, scoring="neg_log_loss", cv=3).fit(frame, y)
+        for model in (LogisticRegression(), linear_model.LogisticRegression(tol=1e-8))
+    )
+    assert ours.best_params_ == theirs.best_params_
+    assert (ours.predict(frame) == theirs.predict(frame)).all()
+    assert list(LogisticRegression().fit(frame, y).feature_names_in_) == list("abcdef")
+
+
+def test_a_pickle_keeps_the_model_and_its_trajectory(generate):
+    X, y = generate()
+    model = LogisticRegression().fit(X, y)
+    copy = pickle.loads(pickle.dumps(model))
+    assert (copy.predict_proba(X) == model.predict_proba(X)).all()
+    losses = copy.result_.trace["loss"]
+    assert len(losses) == model.n_iter_[0] + 1
+    assert (np.diff(losses) < 0).all()
+
+
+@pytest.mark.parametrize(("n", "classes"), [(600, 2), (20_000, 2), (600, 3)])
+def test_a_warm_start_goes_on_from_the_last_fit(generate, gap, n, classes):
+    X, y = generate(n, classes=classes)
+    model = LogisticRegression(warm_start=True, tol=1e-12).fit(X, y)
+    assert model.set_params(tol=1e-9).fit(X, y).n_iter_ == 0
+    assert gap(model.set_params(C=0.01).fit(X, y), X, y) <= 1e-9
+    with pytest.raises(InputError, match="warm_start"):
+        model.fit(X[:, :3], y)
+
+
+def test_an_unfinished_fit_warns(generate):
+    with pytest.warns(ConvergenceWarning, match="iteration limit"):
+        model = LogisticRegression(max_iter=1).fit(*generate())
+    assert model.n_iter_ == 1
+
+
+def test_a_failed_fit_leaves_the_last_model_whole(generate):
+    X, y = generate()
+    model = LogisticRegression().fit(X, y)
+    expected = model.predict(X)
+    with pytest.raises(InputError):
+        model.fit(X[:, :2], np.zeros(len(y)))
+    assert (model.predict(X) == expected).all()
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"penalty": "l1"}, "L1"),
+        ({"penalty": "elasticnet", "l1_ratio": 0.5}, "L1"),
+        ({"l1_ratio": 1}, "L1"),
+        ({"penalty": "l3"}, "unknown penalty"),
+        ({"C": 0}, "C must be"),
+        ({"solver": "svgr"}, "did you mean 'svrg'"),
+        ({"multi_class": "ovr"}, "OneVsRestClassifier"),
+        ({"class_weight": "balance"}, "did you mean 'balanced'"),
+        ({"class_weight": {0: -1}}, "class_weight"),
+        ({"max_iter": 1.5}, "max_iter"),
+        ({"fit_intercept": "no"}, "True or False"),
+        ({"solver_options": {"step": 1}}, "unknown auto option"),
+    ],
+)
+def test_bad_parameters_are_refused(generate, options, message):
+    with pytest.raises(InputError, match=message):
+        LogisticRegression(**options).fit(*generate(classes=3))
