@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 LENGTH = struct.Struct("=q")
+_REAL = struct.Struct("=d")
 
 
 def encode(fields: Mapping[str, Any]) -> bytes:
@@ -15,6 +16,10 @@ def encode(fields: Mapping[str, Any]) -> bytes:
     for name, value in fields.items():
         if isinstance(value, str):
             content = value.encode()
+        elif isinstance(value, float):
+            content = _REAL.pack(value)
+        elif isinstance(value, int):
+            content = LENGTH.pack(value)
         else:
             array = np.asarray(value)
             content = array.astype(np.float64 if array.dtype.kind == "f" else np.int64, copy=False).tobytes()

@@ -28,7 +28,7 @@ DEFAULT_START = "spread"
 # A slice is long enough to hide the Jacobian that it starts with, and short enough for Ctrl-C to feel prompt.
 _SLICE_SECONDS = 0.25
 # The number of Jacobian entries from which a typical run saves more in Julia than Julia takes to compile.
-_JULIA_PAYS = 2**16
+_JULIA_PAYS = 2**19
 
 
 def starting_weights(

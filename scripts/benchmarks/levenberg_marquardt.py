@@ -5,8 +5,8 @@ other rows time LM from Python, with the direct step and a first step that is ne
 SciPy's is (`step="direct", lambda0=1e-10, lambda_min=1e-14, gamma3=10` on every row), until the RMSE first
 falls to the paper's, against the faster of `scipy.optimize.least_squares`' two solvers for wide problems (SVD
 and LSMR), which gets the NumPy backend's analytic Jacobian. Both start from the same weights; the time spent
-measuring errors is left out, and each figure is the sum over three starts. Liouville's nine points do not
-determine the solution to the paper's 10⁻³, so that row stops at three times as much.
+measuring errors is left out, and each figure sums the best times of three starts. Liouville's nine points do
+not determine the solution to the paper's 10⁻³, so that row stops at three times as much.
 """
 
 import subprocess
@@ -64,17 +64,19 @@ class Task:
         errors = self.network.evaluate(weights, self.points)[0] - self.problem.reference(self.points)
         return np.sqrt(np.mean(errors**2)) <= self.target
 
-    def train(self, backend, iterations):
-        options = replace(OPTIONS, max_iterations=iterations)
+    def train(self, backend, options):
         training.train(
             self.network, self.collocation, self.start, method="lm", options=options, backend=backend
         )
 
 
 def start_up():
-    connect().exchange.close()  # The first start ever also compiles the package to disk.
+    # The first start ever also compiles the package to disk.
+    subprocess.run([sys.executable, "-m", "pyml", "julia", "setup"], check=True, stdout=subprocess.DEVNULL)
     started = time.perf_counter()
-    Task(PaperProblem("poisson-2d"), 1024, 11, 0).train(choose_backend("julia"), 1)
+    Task(PaperProblem("poisson-2d"), 1024, 11, 0).train(
+        choose_backend("julia"), replace(OPTIONS, max_iterations=1)
+    )
     about = connect().about
     kernels = {library["architecture"] for library in threadpool_info() if "architecture" in library}
     report(
@@ -107,7 +109,8 @@ def our_time(task):
         if state.status != "running":
             return np.inf
         state, _ = julia.advance(task.network, task.collocation, state, OPTIONS, iterations=1, seconds=np.inf)
-    return best_time(lambda: task.train(julia, state.iteration), repeats=3)
+    options = replace(OPTIONS, max_iterations=state.iteration)
+    return best_time(lambda: task.train(julia, options))
 
 
 def scipy_time(task, solver, limit):
@@ -142,7 +145,7 @@ def against_scipy():
         for seed in SEEDS:
             task = Task(problem, setting.neurons, setting.grid, seed, target)
             ours += our_time(task)
-            svd = scipy_time(task, "exact", 5)
+            svd = min(scipy_time(task, "exact", 5) for _ in range(2))
             peer += min(svd, scipy_time(task, "lsmr", min(svd, 5)))
         case = f"Table {column.table}, {column.case} ν = {column.case.nu:g}, to RMSE {target:g}"
         report(
