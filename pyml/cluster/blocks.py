@@ -38,7 +38,9 @@ class TaskBlocks(Blocks):
         make, inputs = self.parts(i, features)
         # Inside a partial, the arguments are spared Dask's search for collections and its hashing.
         call = dask.delayed(partial(_apply, function, args, make), name=f"pyml-{uuid4().hex}")
-        return call(*inputs, dask_key_name=f"pyml-block-{uuid4().hex}")
+        # Files read fastest from front to back.
+        with dask.annotate(priority=self.count - i):
+            return call(*inputs, dask_key_name=f"pyml-block-{uuid4().hex}")
 
     def run(self, function: Callable[..., T], arguments: Mapping[int, tuple], features: bool) -> Iterator[T]:
         tasks = [self.task(function, i, args, features) for i, args in arguments.items()]

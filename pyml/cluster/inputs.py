@@ -16,7 +16,6 @@ from pyml.blocks.budget import Budget
 from pyml.blocks.data import BlockData
 from pyml.cluster.blocks import TaskBlocks
 from pyml.core.errors import InputError, check_choice
-from pyml.finitesum.checks import check_matrix
 
 
 def open_dask(
@@ -130,13 +129,13 @@ def _block(X: Any, y: Any, weights: Any) -> Block:
 
 
 def _matrix(X: Any) -> Any:
-    """A chunk or a partition as an array or a CSR matrix."""
+    """A chunk or a partition as an array or a SciPy sparse matrix."""
     if hasattr(X, "to_scipy_sparse"):
         X = X.to_scipy_sparse()
     elif hasattr(X, "iloc"):
         sparse = all(getattr(dtype, "fill_value", None) == 0 for dtype in X.dtypes)
         X = X.sparse.to_coo() if sparse else X.to_numpy(np.float64, na_value=np.nan)
-    return check_matrix(X) if X.shape[0] else X
+    return X
 
 
 def _vector(values: Any) -> Any:

@@ -15,6 +15,12 @@ EXPERIMENTS = {
     "mlvr-figure-1": ("hierarchy:figure_1", "MLVR against SVRG, SARAH and sub-sampled Newton"),
     "mlvr-figure-2": ("hierarchy:figure_2", "how MLVR and sub-sampled Newton depend on the sample size"),
     "slides": ("hierarchy:slides", "the slides' schemes against mini-batch SVRG, on both losses"),
+    "mice-quadratic": ("mice:quadratic", "SGD-MICE, SGD-A and SGD on the stochastic quadratic"),
+    "mice-rate": ("mice:rate", "SGD-MICE against its idealised form and its proven rate"),
+    "mice-rosenbrock": ("mice:rosenbrock", "Adam-MICE and Adam on the stochastic Rosenbrock function"),
+    "mice-logistic": ("mice:logistic", "SGD-MICE against SAG, SAGA, SARAH and SVRG"),
+    "ishigami": ("multifidelity:ishigami", "multifidelity and plain Monte Carlo on the Ishigami pair"),
+    "multifidelity-svrg": ("multifidelity:svrg", "multifidelity SVRG against gradient descent, SGD and SVRG"),
 }
 
 

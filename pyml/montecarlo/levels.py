@@ -148,7 +148,11 @@ def add_estimate(levels: Levels, size: int, population: int, out: Array) -> floa
 
 @kernel
 def resampled_norms(levels: Levels, population: int, estimate: Array, draws: Array) -> Array:
-    """The squared norms of the jackknife estimates (44). ``draws[resample, level]`` is uniform on [0, 1)."""
+    """The squared norms of the jackknife estimates (44). ``draws[resample, level]`` is uniform on [0, 1).
+
+    Leaving out one part in n moves a mean by only 1 / sqrt(n - 1) of its error. As in the jackknife's
+    variance, each move is scaled up by that factor, so that the resamples spread as the estimate does.
+    """
     n_parts = levels.parts.shape[2]
     norms, resample = np.empty(len(draws)), np.empty(len(estimate))
     for i in range(len(draws)):
@@ -157,7 +161,7 @@ def resampled_norms(levels: Levels, population: int, estimate: Array, draws: Arr
         for level in range(draws.shape[1]):
             back, count, part = min(level, 1), levels.counts[level], int(draws[i, level] * n_parts)
             left_out = (count - part + n_parts - 1) // n_parts
-            scale = math.sqrt(unseen_share(count, population)) / max(count - left_out, 1)
+            scale = math.sqrt((n_parts - 1) * unseen_share(count, population)) / max(count - left_out, 1)
             mean, sums = levels.means[level, back], levels.parts[level, back, part]
             for j in range(len(estimate)):
                 resample[j] += scale * (left_out * mean[j] - sums[j])

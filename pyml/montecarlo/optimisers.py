@@ -180,8 +180,6 @@ class AdamMICE(SGDMICE):
 class SGDA(_Controlled):
     """SGD with plain Monte Carlo estimates under the same error control: a hierarchy of one level."""
 
-    restart_batch: int = Policy.min_batch
-
     def hierarchy(self) -> Policy:
         return Policy(max_levels=1)
 
