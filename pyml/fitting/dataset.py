@@ -138,7 +138,7 @@ class Plan:
         fractions = (pl.Series(list(texts), dtype=pl.String).cast(pl.Float64, strict=False) % 1 > 0).any()
         if len(texts) > min(max(rows / 2, 10), _MOST_CLASSES) or (fractions and len(texts) > 20):
             raise InputError(
-                f"{name}: {len(texts):,} different values in {what}, such as {listed(texts, 3)}, "
+                f"{name}: {len(texts):,} different values in {what} ({listed(sorted(texts), 3)}) "
                 "are not classes; pyml fit is a classifier, so check --target"
             )
         classes = merge_spellings(what, texts, self.options)
@@ -156,11 +156,11 @@ def _target(table: Table) -> str:
         usual = list(table.match(LABEL_NAMES).values())
         if len(usual) != 1:
             has = (
-                f"by its number from 1 to {len(columns)}"
+                f"a number from 1 to {len(columns)}"
                 if not table.has_header
-                else f"of {listed(columns, 25)}"
+                else f"one of {listed(columns, 25)}"
             )
-            raise InputError(f"{table.name}: say which column holds the labels with --target, {has}")
+            raise InputError(f"{table.name}: say which column holds the labels with --target: {has}")
         table.options.note(f"took {quoted(usual[0])} for the labels (--target changes this)")
         return usual[0]
     if not table.match([given]) and given.isdecimal() and 1 <= int(given) <= len(columns):

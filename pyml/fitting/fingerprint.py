@@ -22,7 +22,7 @@ def describe_file(path: PathLike, out: PathLike) -> Tree:
     path = path.resolve()
     same_drive = path.drive == Path(out).resolve().drive
     nearby = os.path.relpath(path, Path(out).resolve().parent) if same_drive else path.name
-    return {"path": str(path), "nearby": nearby, "digest": _digest(path)}
+    return {"path": str(path), "nearby": nearby, "digest": _digest(path, out)}
 
 
 def find_file(described: Tree, run_path: PathLike) -> Path:
@@ -33,7 +33,7 @@ def find_file(described: Tree, run_path: PathLike) -> Path:
     places = dict.fromkeys([original, (folder / described["nearby"]).resolve(), folder / original.name])
     found = [place for place in places if place.is_file() or place.is_dir()]
     for place in found:
-        if _digest(place) == described["digest"]:
+        if _digest(place, run_path) == described["digest"]:
             return place
     if found:
         raise InputError(f"{found[0]} has changed since {run_path} was written; restore it, or fit again")
@@ -42,8 +42,9 @@ def find_file(described: Tree, run_path: PathLike) -> Path:
     )
 
 
-def _digest(path: Path) -> str:
-    files = {file: file.stat() for file in data_files(path)}
+def _digest(path: Path, run_path: PathLike) -> str:
+    # The run file may lie in the folder of data.
+    files = {file: file.stat() for file in data_files(path) if file != Path(run_path).resolve()}
     whole = sum(stat.st_size for stat in files.values()) <= _HASHED_WHOLE
     digest = hashlib.sha256()
     for file, stat in files.items():

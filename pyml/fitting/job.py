@@ -7,7 +7,7 @@ from typing import Any
 
 from pyml.blocks.base import StreamedBlocks
 from pyml.blocks.budget import Budget, parse_size, row_bytes
-from pyml.core.errors import InputError, check_choice, check_positive
+from pyml.core.errors import InputError, check_choice
 from pyml.core.result import Callback, Progress, Result
 from pyml.core.types import Tree
 from pyml.fitting.dataset import Plan, open_labelled
@@ -51,8 +51,8 @@ class Job:
     files: Tree = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        if math.inf != self.C:
-            check_positive("C", self.C)
+        if not self.C > 0:
+            raise InputError(f"C must be a positive number, or inf for no penalty, not {self.C}")
         if not 0 <= self.holdout < 1:
             raise InputError(f"--holdout must be a share of the rows, below 1, not {self.holdout}")
 

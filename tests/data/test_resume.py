@@ -10,12 +10,15 @@ import pytest
 import pyml
 from pyml.cli.watch import Watch
 
-# The command, with a checkpoint after every iteration and a pause that leaves time to kill it.
+# The command, with a checkpoint after every iteration and a wait that keeps it from finishing.
 SLOW_FIT = """
 import time
 from pyml.cli.main import main
 from pyml.io.checkpoint import Checkpoint
-Checkpoint.__call__ = lambda self, progress: (self.save(progress.snapshot()), time.sleep(0.02))
+def save(self, progress):
+    self.save(progress.snapshot())
+    time.sleep(600 if progress.iteration > 4 else 0)
+Checkpoint.__call__ = save
 main()
 """
 
@@ -56,13 +59,15 @@ def interrupted(cli, monkeypatch):
     "flags", [("--solver", "saga", "--holdout", "0.1"), ("--solver", "ssn", "--memory", "800kB")]
 )
 def test_a_killed_fit_resumes_to_the_unbroken_result(flags, data, cli, tmp_path):
-    flags = (*flags, "--tol", "1e-14", "--max-iterations", "25")
+    flags = (*flags, "--tol", "0", "--max-iterations", "7")
     out = tmp_path / "killed.h5"
     cli("fit", data, *flags, "--out", tmp_path / "unbroken.h5")
     with subprocess.Popen([sys.executable, "-c", SLOW_FIT, "fit", data, *flags, "--out", out]) as process:
-        while process.poll() is None and not (out.exists() and pyml.load_run(out).iterations >= 2):
-            time.sleep(0.01)
-        process.kill()
+        try:
+            while process.poll() is None and not (out.exists() and pyml.load_run(out).iterations >= 2):
+                time.sleep(0.01)
+        finally:
+            process.kill()
     assert pyml.load_run(out).status == "running"
     cli("resume", out)
     assert_same_run(out, tmp_path / "unbroken.h5")

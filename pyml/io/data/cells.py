@@ -34,8 +34,7 @@ class Cells:
             positions = column.cast(pl.Enum(distinct)).to_physical().to_numpy().astype(np.intp)
             texts = distinct.to_list()
         else:
-            values = column.cast(pl.Float64).to_numpy() if column.dtype.is_decimal() else column.to_numpy()
-            numbers, positions = _distinct(values)
+            numbers, positions = _distinct(column.to_numpy())
             texts = [EMPTY if text == "nan" else text.removesuffix(".0") for text in map(str, numbers)]
         missing = {text.strip().lower() for text in options.missing or MISSING_TEXTS}
         texts = [EMPTY if text.lower() in missing else text for text in map(str.strip, texts)]

@@ -137,7 +137,9 @@ def _assemble(
     lowest, highest = int(indices.min(initial=1)), int(indices.max(initial=-1))
     base = options.index_base if options.index_base is not None else int(lowest > 0)
     if lowest < base:
-        advice = "; if this file counts from 0, give --index-base 0" if lowest == 0 else ""
+        advice = ""
+        if lowest == 0 and known_width:
+            advice = "; give --index-base 0: here if only this file counts from 0, or else to pyml fit"
         refuse(np.argmax(indices < base), f"is below the first index, {base}{advice}")
     limit = options.width or max(_ANY_FILE_WIDTH, 10 * len(values), known_width)
     if highest - base >= limit:

@@ -24,6 +24,8 @@ class ParquetSource:
         for cells in self._rows.read(start, stop, self._rows.columns):
             if cells.dtype.is_nested() or cells.dtype in (pl.Binary, pl.Duration):
                 self._options.note(f"left out column {quoted(cells.name)} (neither numbers nor text)")
+            elif cells.dtype.is_decimal():
+                columns.append(cells.cast(pl.Float64))
             else:
                 columns.append(cells if cells.dtype.is_numeric() else cells.cast(pl.String))
         frame = pl.DataFrame(columns)

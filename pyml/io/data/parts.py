@@ -138,7 +138,7 @@ class Table(Part):
     def _parse(self, column: str) -> tuple[Array, Indices]:
         cells, none = self.frame[column], np.empty(0, np.intp)
         if cells.dtype.is_numeric() and not self.options.missing:
-            return cells.cast(pl.Float64).to_numpy(), none
+            return cells.to_numpy().astype(np.float64, copy=False), none
         values = self._plain[column]
         plain = values.null_count() == cells.null_count() and not self.options.missing
         if plain and self._plain_means_point:
