@@ -14,47 +14,14 @@ import numpy as np
 from pyml.core.types import Array, Indices
 from pyml.finitesum.jit import inline, kernel
 from pyml.finitesum.losses import loss_derivative
-from pyml.finitesum.rows import Matrix, by_storage, row_axpy, row_dot, row_weight
-from pyml.finitesum.simd import prefetch
+from pyml.finitesum.prefetch import next_row
+from pyml.finitesum.rows import Matrix, row_axpy, row_dot, row_weight
 
 # The matrix, targets and weights of a ``Samples``; the number of features, the loss's code and the penalty.
 Terms = tuple[Matrix, Array, Array, int, int, float]
 
 # A scale below this is folded into the weights, before dividing by it costs accuracy.
 _SMALLEST_SCALE = 1e-3
-_ROWS_AHEAD = 4
-# Entries in one hint, and in the start of a row, after which the processor's own prefetching takes over.
-_HINT, _HEAD = 16, 64
-
-
-def _prefetch_dense(X: Matrix, soon: int, later: int) -> None:
-    for j in range(0, min(X.shape[1] + _HINT // 2, _HEAD), _HINT):
-        prefetch(X, soon * X.shape[1] + j)
-
-
-def _prefetch_sparse(X: Matrix, soon: int, later: int) -> None:
-    data, indices, indptr = X
-    prefetch(indptr, later)
-    for at in range(indptr[soon], min(indptr[soon + 1] + _HINT // 2, indptr[soon] + _HEAD), _HINT):
-        prefetch(data, at)
-        prefetch(indices, at)
-
-
-_prefetch_row = by_storage(_prefetch_dense, _prefetch_sparse)
-
-
-@inline
-def _next_row(X: Matrix, y: Array, per_row: Array, order: Indices, position: int) -> int:
-    """``order[position]``, after asking for the rows that follow it, of ``X``, ``y`` and ``per_row``.
-
-    Without these hints, most of a step is spent waiting for its random row to come from memory.
-    """
-    last = len(order) - 1
-    soon, later = order[min(position + _ROWS_AHEAD, last)], order[min(position + 2 * _ROWS_AHEAD, last)]
-    _prefetch_row(X, soon, later)
-    prefetch(y, soon)
-    prefetch(per_row, soon * per_row.strides[0] // per_row.itemsize)
-    return order[position]
 
 
 @inline
@@ -85,7 +52,7 @@ def corrected_steps(
     scale, shift = 1.0, 0.0
     for t in range(len(steps)):
         for b in range(size):
-            i = _next_row(X, y, table, order, t * size + b)
+            i = next_row(X, y, table, order, t * size + b)
             for k in range(K):
                 z[k] = scale * row_dot(X, i, W[k]) + shift * row_dot(X, i, C[k])
                 z[k] += W[k, d] if intercept else 0.0
@@ -131,7 +98,7 @@ def recursive_steps(terms: Terms, batches: Indices, step: float, W: Array, V: Ar
         if t == len(batches):
             break
         for b in range(size):
-            i = _next_row(X, y, weights, order, t * size + b)
+            i = next_row(X, y, weights, order, t * size + b)
             _scores(X, i, d, W, z)
             for k in range(K):
                 along = row_dot(X, i, V[k])
@@ -197,7 +164,7 @@ def adaptive_steps(
             for j in range(W.shape[1]):
                 G[k, j] = C[k, j] + (l2 * W[k, j] if j < d else 0.0)
         for b in range(size):
-            i = _next_row(X, y, weights, order, t * size + b)
+            i = next_row(X, y, weights, order, t * size + b)
             _scores(X, i, d, W, z)
             loss_derivative(code, z, y[i], new)
             if anchor.size:
