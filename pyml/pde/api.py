@@ -22,6 +22,7 @@ from pyml.pde.solution import Solution
 
 METHODS = ("auto", "lm", "mlm")
 
+_MLM_OPTIONS = ("levels", "cycle", "coarse_iterations", "coarse_model")
 _AUTO_OPTIONS = ("tol", "time_limit", "neurons")
 _PUBLISHED_OPTIONS = (
     "tol",
@@ -67,11 +68,11 @@ def solve(
     if resume is not None:
         _check_resume(problem, resume, method)
         method, backend, seed = resume.method, backend or resume.backend, resume.seed
-        options = {**resume.settings, **options}
     method = check_choice("method", "auto" if method is None else method, METHODS)
     backend = check_choice("backend", "auto" if backend is None else backend, BACKENDS)
     seed = check_count("seed", 0 if seed is None else seed, minimum=0)
     _check_names(method, options)
+    options = {**(resume.settings if resume else {}), **options}
     definition = problem.to_tree()
 
     def label(result: Result) -> Solution:
@@ -113,6 +114,8 @@ def _check_names(method: str, options: Tree) -> None:
             owner = "the methods lm and mlm" if method == "auto" else "the method auto"
             raise InputError(f"{name} is an option of {owner}, not of {method}")
         check_choice("option", name, own)
+        if method == "lm" and name in _MLM_OPTIONS:
+            raise InputError(f"{name} is an option of the method mlm, not of lm")
 
 
 def _check_resume(problem: Problem, run: Result, method: str | None) -> None:

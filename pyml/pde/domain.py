@@ -163,7 +163,8 @@ class Region:
 
     def outline(self, count: int) -> Array:
         """About ``count`` points along the whole boundary, and its corners."""
-        rows = [self._rim.sample(count, np.random.default_rng(0)), self._corners(range(self.parts))]
+        rows = [self._corners(range(self.parts))]
+        rows += [self._rim.sample(count, np.random.default_rng(0))] if count else []
         return np.vstack(rows)[:, : len(self.bounds)]
 
     @cached_property

@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -40,15 +40,13 @@ class Frame:
         """The network's inputs at the points in the first columns of ``rows``."""
         return np.ascontiguousarray(self._evaluate(rows).T)
 
+    def slopes(self, rows: Array) -> Array:
+        """The inputs' derivatives in the variables, shape (variables, points, inputs)."""
+        return self._evaluate_slopes(rows).reshape(len(self.variables), self.size, -1).transpose(0, 2, 1)
+
     def chain_rule(self, axes: Derivative) -> Expr:
         """A derivative of u in the variables, as a formula in its derivatives in the inputs."""
-        if axes not in self._rules:
-            self._rules[axes] = total(_through(chart, axes) for chart in self._formulas)
-        return self._rules[axes]
-
-    @cached_property
-    def _rules(self) -> dict[Derivative, Expr]:
-        return {(): unknown()}
+        return total(_through(chart, axes) for chart in self._formulas) if axes else unknown()
 
     @cached_property
     def _formulas(self) -> list[dict[int, Expr]]:
@@ -59,6 +57,24 @@ class Frame:
     @cached_property
     def _evaluate(self) -> Callable[[Array], Array]:
         return evaluator([formula for chart in self._formulas for formula in chart.values()])
+
+    @cached_property
+    def _evaluate_slopes(self) -> Callable[[Array], Array]:
+        formulas = [formula for chart in self._formulas for formula in chart.values()]
+        return evaluator(
+            [along(formula, axis) for axis in range(len(self.variables)) for formula in formulas]
+        )
+
+
+@lru_cache(maxsize=32)
+def _combination(
+    frame: Frame, wanted: tuple[Derivative, ...]
+) -> tuple[list[Derivative], Callable[[Array], Array]]:
+    """The derivatives in the inputs that the ``wanted`` ones need, and the function of x and those that gives them."""
+    formulas = list(map(frame.chain_rule, wanted))
+    needed = sorted(set().union(*(formula.derivatives for formula in formulas)))
+    as_columns = {unknown(axes): column(len(frame.variables) + k) for k, axes in enumerate(needed)}
+    return needed, evaluator([substitute(formula, as_columns) for formula in formulas])
 
 
 def _through(chart: dict[int, Expr], axes: Derivative) -> Expr:
@@ -97,12 +113,14 @@ class Model:
 
     def derivatives(self, rows: Array, wanted: Sequence[Derivative]) -> Array:
         """Derivatives of u in the variables, shape (derivatives, points)."""
-        formulas, dimension = [self.frame.chain_rule(axes) for axes in wanted], len(self.frame.variables)
-        needed = sorted(set().union(*(formula.derivatives for formula in formulas)))
+        needed, combine = _combination(self.frame, tuple(wanted))
         values = self.network.evaluate(self.weights, self.frame.inputs(rows), needed)
-        as_columns = {unknown(axes): column(dimension + k) for k, axes in enumerate(needed)}
-        evaluate = evaluator([substitute(formula, as_columns) for formula in formulas])
-        return evaluate(np.column_stack([rows[:, :dimension], values.T]))
+        return combine(np.column_stack([rows[:, : len(self.frame.variables)], values.T]))
+
+    def switches(self, rows: Array) -> tuple[Array, Array]:
+        """What each neuron is fed (points, neurons), and its gradient (variables, points, neurons)."""
+        w, b = self.hidden
+        return self.frame.inputs(rows) @ w + b, self.frame.slopes(rows) @ w
 
     def with_weights(self, weights: Array) -> "Model":
         """The same architecture with other weights."""

@@ -60,6 +60,29 @@ def compare(relation: type[ast.cmpop], a: Expr, b: Expr, slack: Expr | float = 0
     }[relation]
 
 
+def spell(formula: Expr, variables: Sequence[str]) -> str | None:
+    """Text that reads back as ``formula``, which is free of u; None if that would be long."""
+    forms = {
+        Op.ADD: "({} + {})",
+        Op.MULTIPLY: "({}*{})",
+        Op.DIVIDE: "({}/{})",
+        Op.POWER: "({}^{})",
+        Op.LESS: "({} < {})",
+    }
+    texts: dict[Expr, str] = {}
+    for node in walk([formula]):
+        parts = [texts[operand] for operand in node.operands]
+        if not parts:
+            texts[node] = variables[node.value] if node.op == Op.DATA else f"({node.value!r})"
+        elif node.op in forms:
+            texts[node] = forms[node.op].format(*parts)
+        else:
+            texts[node] = f"{'where' if node.op == Op.SELECT else node.op.name.lower()}({', '.join(parts)})"
+        if len(texts[node]) > MAX_CHARACTERS // 8 or texts[node].count("(") > MAX_NESTING - 10:
+            return None
+    return texts[formula]
+
+
 def shorten(text: object, length: int = 60) -> str:
     """``text`` quoted on one short line, for a message."""
     line = " ".join(text.split()) if isinstance(text, str) else repr(text)

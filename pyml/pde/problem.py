@@ -51,6 +51,7 @@ class Problem:
         boundary: Conditions, each a dict with ``where`` and ``condition``, or a pair of the two.
         constants: Names for numbers or formulas. Each may use those before it.
         exact: The true solution, which is used only to report the error.
+        guess: Where ``auto`` starts on a nonlinear problem; it picks among several solutions.
         name: What to call the problem in output.
 
     Raises:
@@ -66,10 +67,11 @@ class Problem:
         boundary: Sequence[Mapping[str, str] | tuple[str, str]],
         constants: Mapping[str, float | str] | None = None,
         exact: str | float | None = None,
+        guess: str | float | None = None,
         name: str = "problem",
     ) -> None:
         self.name = name
-        given = (variables, equation, exact, {} if constants is None else constants, domain, boundary)
+        given = (variables, equation, exact, guess, {} if constants is None else constants, domain, boundary)
         self._definition = keys = _plain(dict(zip(TOP_KEYS, given, strict=True)))
         self._language = language = _language(keys["variables"], keys["constants"])
         self.variables = language.variables
@@ -81,6 +83,8 @@ class Problem:
         self.is_linear = all(is_linear(constraint.residual) for constraint in self.constraints)
         with inside("exact"):
             self._exact = None if exact is None else self._field(language.formula(keys["exact"]))
+        with inside("guess"):
+            self.guess = None if guess is None else self._field(language.formula(keys["guess"]))
 
     @staticmethod
     def from_file(path: str | os.PathLike[str]) -> "Problem":
@@ -268,7 +272,7 @@ def _language(variables: object, constants: object) -> Language:
         raise InputError(f"constants must be a table, not {shorten(constants)}")
     for name, value in check_list(list(constants.items()), "constants", MAX_CONSTANTS):
         with inside(f"constants.{name}"):
-            if name in ("equation", "exact"):
+            if name in ("equation", "exact", "guess"):
                 raise InputError(f"the key {name!r} belongs at the top, above the first [table]")
             language.define(name, value)
     return language

@@ -19,7 +19,7 @@ from pyml.pde.shapes import Box, Disk, Polygon, Shape
 MAX_FILE_BYTES = 2**20
 MAX_HOLES = 100
 
-TOP_KEYS = ("variables", "equation", "exact", "constants", "domain", "boundary")
+TOP_KEYS = ("variables", "equation", "exact", "guess", "constants", "domain", "boundary")
 CLOUD_KEYS = ("points", "boundary_points", "normals")
 _SHAPE_KEYS = ("box", "disk", "polygon")
 

@@ -1,0 +1,301 @@
+"""The loop of ``auto``: it shares work among the tracks, keeps the best candidate, and decides when to stop.
+
+Work is counted and never timed, and each step seeds its own generator. So the clock can only end a run, and a
+resumed run repeats an unbroken one.
+"""
+
+import math
+import time
+from dataclasses import asdict, dataclass, replace
+
+import numpy as np
+from numpy.random import Generator
+
+from pyml.bridge import JuliaError
+from pyml.core.errors import InputError, check_count, check_memory, check_positive
+from pyml.core.result import Callback, Progress, Result
+from pyml.core.status import Status
+from pyml.core.trace import Trace
+from pyml.pde.auto import points
+from pyml.pde.auto.bands import BandTrack, banded_model
+from pyml.pde.auto.charts import Patch
+from pyml.pde.auto.output_layer import fitted_to, gauss_newton_step
+from pyml.pde.auto.task import Task
+from pyml.pde.auto.track import Candidate, Track, from_tree, judge, to_tree
+from pyml.pde.auto.trained import TrainedTrack
+from pyml.pde.backend import choose_backend
+from pyml.pde.domain import Region
+from pyml.pde.expression import evaluator
+from pyml.pde.model import Model
+from pyml.pde.problem import Problem
+
+# With no tolerance given, a run aims for the first estimate, and counts as converged within the second.
+AIM = 1e-10
+ACCEPTABLE = 1e-6
+# From this sensitivity on, the conditions do not determine u.
+_UNDETERMINED = 1e8
+# The leading track gets at most this many times the work of another.
+_MOST_FAVOUR = 8.0
+_FINAL_POINTS = 5000
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """The options of ``auto``; ``pyml.pde.solve`` describes them."""
+
+    tol: float | None = None
+    time_limit: float = 30.0
+    neurons: int = 3000
+
+    def __post_init__(self) -> None:
+        if self.tol is not None and check_positive("tol", self.tol) >= 1:
+            raise InputError(f"tol is a relative error, so it must be below 1, not {self.tol}")
+        check_positive("time_limit", self.time_limit)
+        neurons = check_count("neurons", self.neurons, 32)
+        check_memory(f"a network of {neurons} neurons", 24 * neurons**2)
+
+
+def run(
+    problem: Problem,
+    settings: Settings,
+    backend: str,
+    seed: int,
+    callback: Callback | None,
+    resume: Result | None,
+) -> Result:
+    """Solve ``problem``, or go on from ``resume``. The callback runs at the start and after every step."""
+    with np.errstate(all="ignore"):
+        search = _Search(Task(problem, choose_backend(backend)), settings, seed, resume)
+    try:
+        while (status := search.status()) == Status.RUNNING:
+            best = search.best
+            progress = Progress(
+                search.steps, best.model.weights, best.residual**2 / 2, math.nan, search.result
+            )
+            if callback and callback(progress):
+                return search.result(Status.INTERRUPTED)
+            with np.errstate(all="ignore"):
+                search.advance()
+    except JuliaError as error:
+        return replace(search.result(Status.FAILED), detail=f"{error} {Status.FAILED.advice}")
+    return search.result(status)
+
+
+class _Search:
+    """A run between steps."""
+
+    def __init__(self, task: Task, settings: Settings, seed: int, resume: Result | None) -> None:
+        self.task, self.settings, self.seed = task, settings, seed
+        self._started = time.perf_counter() - (resume.seconds if resume else 0)
+        self.tracks = _tracks(task)
+        if resume is None:
+            self.trace, self.best = Trace(), _start(task, np.random.default_rng([seed]))
+            self._record("start", self.best, 0.0)
+        else:
+            self.trace, self.best = Trace(resume.trace), Candidate(**from_tree(resume.state["best"]))
+            self.tracks = {
+                n: replace(t, **from_tree(resume.state["tracks"][n])) for n, t in self.tracks.items()
+            }
+
+    @property
+    def steps(self) -> int:
+        return self.trace.rows - 1
+
+    def advance(self) -> None:
+        """Give one step to the track whose turn it is."""
+        turn = self._next_track()
+        assert turn is not None
+        track = replace(turn)  # If the backend dies in mid-step, the state stays whole.
+        rng = np.random.default_rng([self.seed, list(self.tracks).index(track.name), track.steps + 1])
+        patches = self._patches(track, rng)
+        if track.name == "layers" and not patches:
+            track.work = 1.2 * track.work + 0.05  # Look again later.
+            self.tracks[track.name] = track
+            return
+        candidate = track.step(self.task, self.best, patches, rng)
+        if candidate.estimate <= (self.settings.tol or ACCEPTABLE) and candidate.misfit < self.best.misfit:
+            # A pass must also hold on many more points, lest a narrow feature has slipped between the few.
+            samples = points.sample(self.task, candidate.model, _FINAL_POINTS, rng, held_out=True)
+            misfit, size = self.task.measure(candidate.model, samples)
+            candidate = replace(candidate, misfit=misfit, size=size)
+        track.steps, track.misfit = track.steps + 1, min(track.misfit, candidate.misfit)
+        self.tracks[track.name] = track
+        if self._rank(candidate) <= self._rank(self.best):
+            self.best = candidate
+        self._record(track.name, candidate, track.work - turn.work)
+
+    def status(self) -> Status:
+        """Whether to go on, and if not, why."""
+        best, track = self.best, self._next_track()
+        if math.isinf(best.residual):
+            return Status.DIVERGED
+        if best.sensitivity > _UNDETERMINED and best.residual < ACCEPTABLE:
+            return Status.STALLED
+        if self.steps and best.estimate <= (self.settings.tol or AIM):
+            return Status.CONVERGED
+        if track is None or self._is_stuck():
+            return Status.CONVERGED if self._passes(best) else Status.STALLED
+        work = self.trace["work"][-1]
+        expected = track.next_work(self.task) * (self._seconds() / work if work > 1 else 0)
+        if self._seconds() + expected / 2 >= self.settings.time_limit:
+            return Status.CONVERGED if self._passes(best) else Status.TIME_LIMIT
+        return Status.RUNNING
+
+    def result(self, status: Status = Status.RUNNING) -> Result:
+        """The run so far."""
+        best, backend = self.best, self.task.backend
+        return Result(
+            x=best.model.weights,
+            status=status,
+            method="auto",
+            loss=best.residual**2 / 2,
+            gradient_norm=math.nan,
+            iterations=self.steps,
+            seconds=self._seconds(),
+            trace=Trace(self.trace),
+            backend=backend.name,
+            settings=asdict(self.settings),
+            info={
+                **backend.info(),
+                "neurons": best.model.neurons,
+                "points": best.points,
+                "residual": best.residual,
+                "sensitivity": best.sensitivity,
+                "error_estimate": best.estimate,
+                "coarse_tried": 0,
+                "coarse_accepted": 0,
+            },
+            detail=_explain(status, best),
+            state={"best": to_tree(best), "tracks": {name: to_tree(t) for name, t in self.tracks.items()}},
+            problem={"network": best.model.describe()},
+        )
+
+    def _seconds(self) -> float:
+        return time.perf_counter() - self._started
+
+    def _passes(self, candidate: Candidate) -> bool:
+        return candidate.points > 0 and candidate.estimate <= (self.settings.tol or ACCEPTABLE)
+
+    def _rank(self, candidate: Candidate) -> tuple[bool, float]:
+        return not self._passes(candidate), candidate.misfit
+
+    def _next_track(self) -> Track | None:
+        """The track that would have had the least work, where a lagging track's work counts for more."""
+
+        def claim(track: Track) -> float:
+            # The layers are those that the trained network has found, so its success counts for both.
+            misfit = min(track.misfit, self.tracks["tanh"].misfit) if track.name == "layers" else track.misfit
+            lag = misfit / max(self.best.misfit, 1e-300) if track.steps else 1
+            return (track.work + track.next_work(self.task)) * min(max(lag, 1), math.sqrt(_MOST_FAVOUR)) ** 2
+
+        limit = self.settings.neurons
+        return min(
+            (
+                t
+                for t in self.tracks.values()
+                if t.neurons <= (limit if isinstance(t, BandTrack) else limit // 8)
+            ),
+            key=claim,
+            default=None,
+        )
+
+    def _is_stuck(self) -> bool:
+        """Whether much more work has bought little. The better the answer, the sooner that counts."""
+        work, residuals = self.trace["work"], self.trace["residual"]
+        if self.best.residual <= min(ACCEPTABLE, self.settings.tol or 1) or self.best.residual < 1e-10:
+            least, factor, gain = 0.1 if self.best.residual < 1e-9 else 2, 4, 10
+        else:
+            least, factor, gain = 10, 10, 1.2
+        return bool(work[-1] > least and residuals[work <= work[-1] / factor][-1] < gain * residuals[-1])
+
+    def _patches(self, track: Track, rng: Generator) -> list[Patch]:
+        if track.name == "singularities":
+            return self.task.atlas.singularities
+        if track.name == "interfaces":
+            return self.task.atlas.interfaces(self.task.problem.constraints[0].residual)
+        if track.name == "layers" and (model := self.tracks["tanh"].model).neurons:
+            sample = points.sample(self.task, model, 2000, rng)[0]
+            return self.task.atlas.layers(model, track.source(self.best), sample.rows, sample.shares)
+        return []
+
+    def _record(self, track: str, candidate: Candidate, work: float) -> None:
+        self.trace.append(
+            iteration=self.trace.rows,
+            loss=self.best.residual**2 / 2,
+            gradient_norm=math.nan,
+            seconds=self._seconds(),
+            work=work + (self.trace["work"][-1] if self.trace.rows else 0),
+            track=track,
+            neurons=self.best.model.neurons,
+            residual=self.best.residual,
+            trial_neurons=candidate.model.neurons,
+            trial_points=candidate.points,
+            trial_residual=candidate.residual,
+            accepted=candidate is self.best,
+        )
+
+
+def _tracks(task: Task) -> dict[str, Track]:
+    """The tracks that suit a problem. Those that smooth problems never need start with work against them."""
+    atlas, dimension, empty = task.atlas, task.dimension, np.zeros(1)
+    tracks: list[Track] = [
+        BandTrack(name="plain", neurons=32 if dimension == 1 else 64, model=task.constant()),
+        TrainedTrack(name="tanh", neurons=12, model=Model(atlas.curved, "tanh", empty), work=0.2),
+    ]
+    if dimension >= 3:
+        tracks.append(TrainedTrack(name="sine", neurons=8 * dimension, model=task.constant(), work=0.1))
+    if atlas.interfaces(task.problem.constraints[0].residual):
+        tracks.append(BandTrack(name="interfaces", plain=0.1, neurons=64 * dimension, model=task.constant()))
+    if atlas.singularities:
+        tracks.append(
+            BandTrack(
+                name="singularities",
+                plain=0.45,
+                neurons=max(256, 48 * len(atlas.singularities)),
+                model=task.constant(),
+                work=0.2,
+            )
+        )
+    if dimension <= 3 and isinstance(task.problem.domain, Region):
+        tracks.append(
+            BandTrack(name="layers", plain=0.1, neurons=128 * dimension, model=task.constant(), work=0.5)
+        )
+    return {track.name: track for track in tracks}
+
+
+def _start(task: Task, rng: Generator) -> Candidate:
+    """For a nonlinear problem, the user's guess, or else a smooth function that meets the conditions."""
+    problem, starts = task.problem, [task.constant()]
+    if not problem.is_linear:
+        model = banded_model(task, 64, np.ones(task.dimension), [], 1, rng)
+        samples = points.sample(task, model, 300, rng)
+        if problem.guess is None:
+            for _ in range(3):
+                model = gauss_newton_step(
+                    task.backend, model, task.collocation(model, samples)[1:], rng, 0.1
+                ).model
+        else:
+            model = fitted_to(
+                task.backend, model, samples[0].rows, evaluator([problem.guess])(samples[0].rows)[0], rng
+            )
+        starts = [model, *map(task.constant, (1.0, 0.5, -1.0, 10.0, 0.0))]
+    for model in starts:
+        start = judge(task, model, [], 0, rng)
+        if math.isfinite(start.residual):
+            break
+    return start
+
+
+def _explain(status: Status, best: Candidate) -> str:
+    estimate = f"The estimated relative error is {best.estimate:.1e}."
+    if status == Status.CONVERGED:
+        return f"The check on held-out points passed. {estimate}"
+    if status == Status.DIVERGED:
+        return "The equation is undefined at every starting point tried; give the problem a guess."
+    if best.sensitivity > _UNDETERMINED:
+        return "The equation and its conditions do not determine u: a condition is missing, or the problem is ill-posed."
+    if status == Status.STALLED:
+        return f"The answer is poor, and more work no longer improves it. {estimate} The conditions may conflict, or the solution may not be smooth."
+    if status == Status.TIME_LIMIT:
+        return f"The answer is poorer than asked for. {estimate} {status.advice}"
+    return ""
