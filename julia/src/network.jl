@@ -230,8 +230,8 @@ function hidden_layer!(
     end
     @inbounds for k in axes(derivatives, 2), place in 1:2
         a, other = derivatives[place, k], derivatives[3 - place, k]
-        a == 0 && continue
-        c, column = partial(scratch, block, point, k), 2 + (other > 0)
+        (a == 0 || (place == 2 && a == other)) && continue
+        c, column = (1 + (a == other)) * partial(scratch, block, point, k), 2 + (other > 0)
         @simd ivdep for j in 1:r
             Jt[a * r + j, row] += c *
                 p[j] *

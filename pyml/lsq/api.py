@@ -98,7 +98,8 @@ def least_squares(
         ftol: Stop when a good step lowers the cost by less than this fraction.
         xtol: Stop when a step is smaller than this fraction of ``x``.
         gtol: Stop when the cosine between the residuals and each column of the Jacobian is below this,
-            or the residuals are, both absolutely and relative to the start. None turns any of the three tests off.
+            or the residuals are, both absolutely and relative to the start.
+            None turns any of the three tests off.
         max_nfev: The limit on ``nfev``; by default 1000 times one more than the number of unknowns.
         callback: Called with a ``Progress`` after each iteration; returning True stops the run.
         resume: A result to go on from, given the same arguments.
