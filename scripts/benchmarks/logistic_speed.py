@@ -3,9 +3,9 @@
 pyml runs with its defaults. The peer is the fastest of scikit-learn's solvers, glum and three of cyanure's,
 each at the loosest tolerance that reaches the gap, searched by half decades. Both sides get a real set as a
 sparse matrix and, up to 500 columns, as an array, and the better time counts. A peer is stopped once it is
-slower than the best so far. The generated sets are Gaussian, with labels drawn from a logistic model; the tall
-set's covariance has condition 1e4, and the wide set's columns are independent. The optima of the binary real
-sets are reference values, and the others are pyml's at a tolerance of 1e-14, checked by the gradient's norm.
+slower than the best so far. The generated sets are Gaussian, with labels drawn from a logistic model; the
+tall set's covariance has condition 1e4, and the wide set's columns are independent. The binary real sets have
+reference optima. The others' are pyml's at a tolerance of 1e-14, checked by the norm of the gradient.
 """
 
 import json
@@ -92,7 +92,7 @@ def gap_bound(X, y, W):
 
 
 def search(fit, X, y, optimum, limit, pipe):
-    """In a child: tighten the tolerance until a fit succeeds, reporting each fit's start, time and outcome."""
+    """In a child: tighten the tolerance until a fit succeeds. Report each fit's start, time and outcome."""
     warnings.simplefilter("ignore")
     os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # cyanure prints advice
 
@@ -119,7 +119,7 @@ def search(fit, X, y, optimum, limit, pipe):
 
 
 def peer_time(fit, X, y, optimum, limit):
-    """The least time in which ``fit`` reached the gap. It is stopped at the first fit far beyond ``limit``."""
+    """The least time in which ``fit`` reached the gap. It is stopped once it runs far beyond ``limit``."""
     context = multiprocessing.get_context("fork")
     ours, theirs = context.Pipe()
     child = context.Process(target=search, args=(fit, X, y, optimum, limit, theirs))

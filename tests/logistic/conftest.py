@@ -18,7 +18,7 @@ def generate():
 
 @pytest.fixture(scope="session")
 def gap():
-    """How far Newton's method in plain NumPy, on standardised columns, can lower a fitted model's objective."""
+    """How far Newton's method in plain NumPy, on standardised columns, can lower a model's objective."""
 
     def measure(model, X, y, sample_weight=None):
         X = X.toarray() if hasattr(X, "toarray") else np.asarray(X, float)
