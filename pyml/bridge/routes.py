@@ -9,6 +9,7 @@ from collections import deque
 from collections.abc import Callable, Mapping
 from concurrent.futures import Future
 from contextlib import redirect_stdout, suppress
+from dataclasses import replace
 from typing import IO, Any, cast
 
 import numpy as np
@@ -152,17 +153,23 @@ def connect() -> Connection:
         InputError: If there is no Julia, or it does not start.
     """
     julia = find_julia()
+    candidates = [julia]
+    if julia.route == "juliacall" and not os.environ.get("PYML_JULIA_ROUTE"):
+        # Where juliacall cannot start, or this process was forked, the same Julia still serves as a child.
+        candidates.append(replace(julia, route="child"))
     with _connecting:
-        known = _connections.get(julia)
-        if known and known.alive:
-            return known
-        if known and julia.route == "juliacall":
-            raise InputError("Julia cannot run in a forked process; start workers with the spawn method")
-        try:
-            _connections[julia] = Connection(julia)
-        except JuliaError as error:
-            raise InputError(
-                f"cannot start {julia.executable or 'juliacall'}: {error} pyml needs Julia 1.5 or later, "
-                "which `pyml julia setup` gets"
-            ) from error
-        return _connections[julia]
+        for candidate in candidates:
+            if (known := _connections.get(candidate)) and known.alive:
+                return known
+        for candidate in candidates:
+            try:
+                if candidate.route == "juliacall" and candidate in _connections:
+                    raise JuliaError("Julia cannot run in a forked process; start workers with spawn.")
+                _connections[candidate] = Connection(candidate)
+                return _connections[candidate]
+            except JuliaError as error:
+                failure = error
+    raise InputError(
+        f"cannot start {julia.executable or 'juliacall'}: {failure} pyml needs Julia 1.5 or later, which "
+        "`pyml julia setup` gets"
+    )

@@ -31,6 +31,11 @@ class Case:
         return Job(f"{self} nu={self.nu:g} {method} seed={seed}", solve_case, arguments)
 
 
+def one_level(options: Tree) -> Tree:
+    """The options that LM shares with MLM."""
+    return {name: options[name] for name in ("activation", "start", "max_iterations") if name in options}
+
+
 def solve_case(name: str, nu: float, coefficient: str | None, **options: Any) -> Result:
     """What a worker runs. A run that broke off is an error, so that the sweep tries it again next time."""
     _warm_up(options["backend"])

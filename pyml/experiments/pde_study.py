@@ -8,7 +8,7 @@ import numpy as np
 from pyml.core.result import Result
 from pyml.core.types import Tree
 from pyml.experiments import pde_runs
-from pyml.experiments.pde_runs import Case, finite, mean, span
+from pyml.experiments.pde_runs import Case, finite, mean, one_level, span
 from pyml.experiments.pde_tables import PUBLISHED
 from pyml.experiments.report import Report
 from pyml.experiments.sweep import Sweep
@@ -32,7 +32,6 @@ TEST_CASES = (*SEARCH_CASES, Case("poisson-2d", 5), Case("sine-1d", 20))
 SEARCH_SEEDS = (1_000_000, 1_000_001)
 
 _MAX_ITERATIONS = 1500
-_SHARED = ("activation", "start")
 # A rejected coarse step multiplies λ by 1.5. LM gets nearly the same schedule from these constants.
 _IDLE = {"gamma1": 0.99, "gamma2": 0.75, "gamma3": 2.25}
 _PAPER_RMSE = {column.case: max(column.rmse) for column in PUBLISHED}
@@ -50,7 +49,7 @@ def study(sweep: Sweep, *, runs: int, backend: str) -> Report:
         "best": ("mlm", best),
         "largest entry": ("mlm", {**best, "operator_scaling": "max"}),
         "galerkin": ("mlm", {**best, "coarse_model": "galerkin", "operator_scaling": "columns"}),
-        "lm, slower λ": ("lm", {**_shared(best), **_IDLE}),
+        "lm, slower λ": ("lm", {**one_level(best), **_IDLE}),
     }
     tested = _pairs(sweep, backend, list(rivals.values()), TEST_CASES, range(runs))
     rows = [
@@ -72,10 +71,6 @@ def study(sweep: Sweep, *, runs: int, backend: str) -> Report:
     return Report("Multilevel Levenberg–Marquardt: the factor of two", rows, notes)
 
 
-def _shared(setting: Tree) -> Tree:
-    return {name: value for name, value in setting.items() if name in _SHARED}
-
-
 def _label(setting: Tree) -> str:
     return " ".join(f"{name}={value}" if name == "rebuild" else str(value) for name, value in setting.items())
 
@@ -92,7 +87,7 @@ def _pairs(
         case.job(method, seed, backend, {"max_iterations": _MAX_ITERATIONS, **options})
         for rival, setting in rivals
         for case, seed in product(cases, seeds)
-        for method, options in (("lm", _shared(setting)), (rival, setting))
+        for method, options in (("lm", one_level(setting)), (rival, setting))
     ]
     results = iter(outcome.result for outcome in sweep.run(jobs))
     grouped = [[(case, next(results), next(results)) for case, _ in product(cases, seeds)] for _ in rivals]

@@ -60,7 +60,11 @@ def tables(
 ) -> Report:
     """The tables of those ``numbers``, or all. ``options`` depart from the default setting of LM and MLM."""
     columns = [column for column in PUBLISHED if not numbers or column.table in numbers]
-    plan = {"lm": (runs, backend, options), "mlm": (runs, backend, options), "auto": (auto_runs, "auto", {})}
+    plan = {
+        "lm": (runs, backend, pde_runs.one_level(options)),
+        "mlm": (runs, backend, options),
+        "auto": (auto_runs, "auto", {}),
+    }
     groups = {
         (column, method): [column.case.job(method, seed, where, chosen) for seed in range(count)]
         for column in columns

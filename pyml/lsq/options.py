@@ -13,6 +13,9 @@ CYCLES = ("v", "free")
 COARSE_MODELS = ("subnetwork", "galerkin")
 OPERATOR_SCALINGS = ("max", "rows", "columns", "none")
 
+# A count that no run reaches, and that still fits Julia's integers.
+_NO_LIMIT = 2**62
+
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
@@ -72,7 +75,9 @@ class Options:
             if option.type is float:
                 object.__setattr__(self, name, check_positive(name, value, allow_zero=name.endswith("_tol")))
             elif option.type is int:
-                object.__setattr__(self, name, check_count(name, value, least[name]))
+                object.__setattr__(self, name, min(check_count(name, value, least[name]), _NO_LIMIT))
+            elif option.type is bool and not isinstance(value, bool | np.bool_):
+                raise InputError(f"{name} must be True or False, not {value!r}")
         check_choice("step", self.step, STEPS)
         check_choice("cycle", self.cycle, CYCLES)
         check_choice("coarse model", self.coarse_model, COARSE_MODELS)

@@ -39,7 +39,6 @@ def juliapkg(no_julia, tmp_path, monkeypatch):
         )
 
     monkeypatch.setenv("PYTHONPATH", str(tmp_path))
-    monkeypatch.setenv("PYML_JULIA_ROUTE", "child")
     return write
 
 
@@ -84,10 +83,15 @@ def test_a_julia_that_does_not_work_is_named(no_julia, monkeypatch, cli, text, c
     assert pyml.pde.backend.choose_backend("auto", worth_compiling=True).name == "numpy"
 
 
-def test_juliacall_that_fails_to_import_is_one_line(no_julia, monkeypatch, tmp_path, cli):
+@pytest.fixture
+def broken_juliacall(monkeypatch, tmp_path):
     (tmp_path / "juliacall.py").write_text("print('noise')\nraise Exception('did not start\\nproperly')")
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.delitem(sys.modules, "juliacall", raising=False)
+    monkeypatch.setenv("PYTHON_JULIACALL_EXE", "unused")
+
+
+def test_juliacall_that_fails_to_import_is_one_line(no_julia, broken_juliacall, monkeypatch, cli):
     monkeypatch.setenv("PYML_JULIA_ROUTE", "juliacall")
     result = cli("julia", "status", "--json")
     assert "did not start." in json.loads(result.stdout)["reason"]
@@ -98,11 +102,13 @@ def test_setup_is_quiet_when_julia_works(julia, cli):
     assert (result.exit_code, result.stdout, result.stderr) == (0, "", "")
 
 
-def test_setup_through_juliapkg(julia, juliapkg, cli, tmp_path):
+def test_setup_through_juliapkg_needs_no_working_juliacall(julia, juliapkg, broken_juliacall, cli, tmp_path):
     launcher = program(tmp_path / "launcher", f'exec {shlex.quote(julia.julia.executable)} "$@"')
     juliapkg("print('a log line')", str(launcher))
     result = cli("julia", "setup", "--json")
-    assert json.loads(result.stdout)["executable"] == find_julia().executable == str(launcher)
+    summary = json.loads(result.stdout)
+    assert (summary["executable"], summary["route"]) == (str(launcher), "child")
+    assert (find_julia().executable, find_julia().route) == (str(launcher), "juliacall")
 
 
 def test_setup_falls_back_to_debian(julia, juliapkg, no_julia, cli, tmp_path, monkeypatch):

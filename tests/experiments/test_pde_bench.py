@@ -31,6 +31,24 @@ def test_a_table_beside_the_published_values(bench):
     assert float(next(csv.DictReader(again.stdout.splitlines()))["rmse"]) == lm["rmse"]
 
 
+def test_multilevel_options_reach_mlm_alone(bench):
+    result = bench(
+        "--table",
+        9,
+        "--runs",
+        1,
+        "--auto-runs",
+        0,
+        "--coarse-model",
+        "galerkin",
+        "--max-iterations",
+        6,
+        "--json",
+    )
+    assert result.exit_code == 0
+    assert json.loads(result.stdout)["rows"][1]["coarse_accepted"] > 0
+
+
 def test_a_failed_run_is_a_row_that_says_so(bench, monkeypatch):
     monkeypatch.setattr(pde_runs, "_warm_up", lambda backend: 1 / 0)
     result = bench("--table", 4, "--runs", 1, "--auto-runs", 0, "--json")
