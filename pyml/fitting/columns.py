@@ -61,6 +61,8 @@ def choose_kinds(table: Table, target: str) -> tuple[dict[str, str], dict[str, s
         for column in (table.require([name])[0] for name in names):
             if column == target or told.setdefault(column, kind) != kind:
                 raise InputError(f"column {quoted(column)} is given two roles; choose one")
+            if kind == NUMBER:
+                column_numbers(table, column)
     kinds = {name: told.get(name) or _kind(table, name) for name in table.frame.columns if name != target}
     used = {name: kind for name, kind in kinds.items() if kind in (NUMBER, CATEGORY)}
     return used, {name: reason for name, reason in kinds.items() if name not in used}

@@ -1,6 +1,7 @@
 """The training rows of a file, in memory or in blocks, with their objective and their scores."""
 
 from collections.abc import Callable, Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -121,7 +122,8 @@ def training_streamed(source: Source, plan: Plan, step: int, make_blocks: MakeBl
 def _encode(plan: Plan, encoding: Encoding, part: Table | Matrix, *, quiet: bool = False) -> Block:
     if quiet and isinstance(part, Table):
         # A rare category that falls among the held-out rows is nothing to report.
-        part = replace(part, options=replace(plan.options, notes=[]))
+        part = copy(part)
+        part.options = replace(plan.options, notes=[])
     codes = plan.label_cells(part).codes(encoding.classes)
     return Block(encoding.features(part, plan.options), codes)
 

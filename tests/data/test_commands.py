@@ -3,6 +3,7 @@ import io
 import json
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -95,6 +96,15 @@ def test_predict_copes_with_a_new_category_and_an_empty_column(model, shop, shop
     assert "'Oslo'" in fields["notes"][0]
 
 
+def test_a_model_of_format_version_1_still_predicts(write, run_json):
+    # It was fitted to the sizes 1.5, none, 4 and 0.5, with the colours red, blue, red and blue.
+    peer = reference([[1.5, 0, 1], [2, 1, 0], [4, 0, 1], [0.5, 1, 0]], ["no", "yes", "yes", "no"])
+    fields = run_json(
+        "predict", Path(__file__).with_name("model-v1.h5"), write("colour,size\nred,\nblue,3\n")
+    )
+    np.testing.assert_allclose(fields["probabilities"], peer.predict_proba([[2, 0, 1], [3, 1, 0]]), atol=1e-4)
+
+
 def test_labels_keep_their_spelling_and_cannot_be_formulas(write, cli, run_json, tmp_path):
     labels = ["=cmd()", "+1", "007", "a/b, c"]
     data = write("x,y\n" + "".join(f'{k * 10},"{label}"\n' for k, label in enumerate(labels)) * 5)
@@ -136,6 +146,11 @@ def test_held_out_rows_play_no_part_in_the_fit(write, run_json):
     assert fields["accuracy"] == 1
     assert fields["holdout_accuracy"] < 0.7
     assert fields["test_accuracy"] == pytest.approx(0.75 + 0.25 * fields["holdout_accuracy"])
+
+
+def test_held_out_rows_are_read_by_the_whole_files_decimal_mark(write, run_json):
+    rows = "".join(f"{k % 2 * 4 + 1}.{100 + k};{k % 2}\n" for k in range(20))
+    assert run_json("fit", write(f"x;y\n0,5;0\n{rows}"), "--holdout", "0.3")["holdout_accuracy"] == 1
 
 
 def test_an_unconverged_fit_exits_1_and_predict_says_so(shop, write, cli, tmp_path):

@@ -154,6 +154,12 @@ def test_one_unambiguous_number_settles_the_rest_of_the_file(load):
     assert load("a;b;y\n1.234;0.5;0\n56;1;1\n")[0][0, 0] == 1.234
 
 
+def test_one_mistyped_mark_does_not_rescale_a_column(load):
+    rows = "".join(f"1.{k + 100};0.5;{k % 2}\n" for k in range(20))
+    with pytest.raises(InputError, match="--decimal"):
+        load(f"a;b;y\n{rows}2,5;0.5;1\n")
+
+
 def test_what_is_assumed_or_skipped_is_stated(load):
     content = 'Report\nx,c,y\n"1,200",é,a\n7,é,A\n8,e,b\n9,e,\n'.encode("cp1252")
     X, y, notes = load(content)

@@ -88,7 +88,12 @@ class Table(Part):
         """The rows where ``keep`` is true."""
         if keep.all():
             return self
-        return replace(self, frame=self.frame.filter(keep), positions=self.positions[keep])
+        part = replace(self, frame=self.frame.filter(keep), positions=self.positions[keep])
+        # The rows that go may be those that showed the decimal mark.
+        part._parsed = {
+            name: (values[keep], others) for name, (values, others) in self._parsed.items() if not len(others)
+        }
+        return part
 
     def match(self, names: Sequence[str]) -> dict[str, str]:
         """The column for each of ``names`` that has one: by exact name, or else ignoring case and spaces."""
@@ -124,11 +129,8 @@ class Table(Part):
     def numbers(self, column: str, *, allow_missing: bool = False, advice: str = "") -> Array:
         """A column of finite numbers, with NaN for "no value" if that is allowed."""
         values, others = self.parse(column)
-        faults = (
-            others
-            if len(others)
-            else np.flatnonzero(np.isinf(values) if allow_missing else ~np.isfinite(values))
-        )
+        unfit = np.isinf(values) if allow_missing else ~np.isfinite(values)
+        faults = others if len(others) else np.flatnonzero(unfit)
         if len(faults):
             cell = self.frame[column][int(faults[0])]
             fault = "is empty" if cell is None else f"holds {quoted(cell)}, which is not a finite number"
@@ -162,10 +164,11 @@ class Table(Part):
         if self._plain_means_point and point.null_count() == cells.null_count():
             return point
         comma = _with_mark(cells, ",")
-        if point.null_count() != comma.null_count():
-            return min(point, comma, key=pl.Series.null_count)
         differing = (point != comma).arg_true()
-        return point if differing.is_empty() or self._settle(column, differing[0]) == "." else comma
+        # One odd cell does not decide for many that could be read either way.
+        if 10 * abs(point.null_count() - comma.null_count()) >= len(differing):
+            return min(point, comma, key=pl.Series.null_count)
+        return point if self._settle(column, differing[0]) == "." else comma
 
     def _settle(self, column: str, row: int) -> str:
         cell = self.frame[column][row].strip()
