@@ -121,6 +121,10 @@ class Method:
         """The figure that is held against ``tol`` after each iteration."""
         return run.gap
 
+    def conclude(self, run: Run, status: Status) -> Status:
+        """The status to report for a run that ended, other than on request, with ``status``."""
+        return status
+
     def store(self, run: Run) -> None:
         """Bring ``run.state`` up to date before a snapshot, if the method keeps live objects elsewhere."""
 
@@ -156,7 +160,9 @@ def drive(
             status = _verdict(run)
         while status is None:
             status = _advance(method, run) or report()
-    return _result(name, method, run, status)
+    return _result(
+        name, method, run, status if status == Status.INTERRUPTED else method.conclude(run, status)
+    )
 
 
 def _advance(method: Method, run: Run) -> Status | None:

@@ -1,6 +1,8 @@
 """How far a finite sum's loss lies above its minimum: a bound where there is one, and else an estimate."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 from itertools import islice
 
 import numpy as np
@@ -9,7 +11,7 @@ from pyml.core.cost import Cost
 from pyml.core.types import Array
 from pyml.finitesum.cg import conjugate_gradient
 from pyml.finitesum.driver import Point, Run
-from pyml.finitesum.linear import LinearSum
+from pyml.finitesum.linear import LinearObjective, LinearSum
 from pyml.finitesum.objective import FiniteSum
 
 # Under a penalty weaker than this over n, the bound is too loose to wait for.
@@ -18,6 +20,8 @@ _WEAK_PENALTY = 0.01
 _HOPELESS = 1e3
 # Relative to the Hessian's diagonal, less curvature than this cannot be told from none.
 _FLAT = 1e-13
+# Up to this size, forming the Hessian in one pass is cheaper than a pass for each product.
+_LARGEST_MATRIX = 600
 
 
 def estimate_gap(run: Run, *, insist: bool = False) -> float:
@@ -58,11 +62,11 @@ def _newton_decrement(objective: FiniteSum, point: Point, ceiling: float) -> tup
     decrement = squared_norm / curvature if curvature > 0 else 0.0
     if decrement > ceiling:
         return decrement, False
-    diagonal = objective.hessian_diagonal(x) if isinstance(objective, LinearSum) else np.zeros_like(x)
+    hessian_product, diagonal = _hessian(objective, x)
     diagonal = np.where(diagonal > 0, diagonal, abs(curvature) or 1.0)
 
     def product(v: Array) -> Array:
-        return objective.hessian_product(x, v) + _FLAT * diagonal * v
+        return hessian_product(v) + _FLAT * diagonal * v
 
     steps = min(5 * len(x) + 20, 2000)
     for solution, residual in islice(conjugate_gradient(product, gradient, diagonal), steps):
@@ -70,3 +74,24 @@ def _newton_decrement(objective: FiniteSum, point: Point, ceiling: float) -> tup
         if decrement > ceiling or residual <= _FLAT:
             return decrement, residual <= _FLAT
     return decrement, False
+
+
+def _hessian(objective: FiniteSum, x: Array) -> tuple[Callable[[Array], Array], Array]:
+    """The product with the Hessian, and its diagonal, or zeros if that is not known."""
+    product = partial(objective.hessian_product, x)
+    if not isinstance(objective, LinearSum):
+        return product, np.zeros_like(x)
+    if objective.dimension > _LARGEST_MATRIX:
+        return product, objective.hessian_diagonal(x)
+    matrix = objective.hessian(x)
+    return matrix.dot, matrix.diagonal()
+
+
+def is_separated(run: Run) -> bool:
+    """Whether the loss shows that every sample is classified rightly, with no penalty on the weights."""
+    objective = run.objective
+    if not isinstance(objective, LinearSum) or objective.l2 or objective.model.loss == "squares":
+        return False
+    weights = objective.samples.weights if isinstance(objective, LinearObjective) else np.empty(0)
+    # A misclassified sample has a loss of at least 1/4 under the sigmoid, and log 2 under the others.
+    return run.point.loss * objective.n < weights.min(initial=1.0, where=weights > 0) / 4

@@ -12,7 +12,7 @@ from pyml.core.errors import InputError, check_choice, check_count, check_positi
 from pyml.core.status import Status
 from pyml.core.types import Array, Tree
 from pyml.finitesum.driver import Method, Point, Run
-from pyml.finitesum.gap import estimate_gap
+from pyml.finitesum.gap import estimate_gap, is_separated
 from pyml.finitesum.objective import FiniteSum
 
 _DECAY_POWERS = {"fixed": 0.0, "1/t": 1.0, "1/sqrt(t)": 0.5}
@@ -51,6 +51,12 @@ class SumMethod(Method):
 
     def estimate_gap(self, run: Run) -> float:
         return estimate_gap(run)
+
+    def conclude(self, run: Run, status: Status) -> Status:
+        if status == Status.UNBOUNDED or not is_separated(run):
+            return status
+        run.detail = "The classes are separable, so the weights grow without bound; add a penalty."
+        return Status.UNBOUNDED
 
 
 def _check_same_objective(run: Run) -> None:

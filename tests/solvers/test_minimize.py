@@ -122,6 +122,24 @@ def test_a_start_at_the_optimum_converges_at_once(make, method):
     assert (result.status, result.iterations) == ("converged", 0)
 
 
+@pytest.mark.parametrize("method", ["mlvr", "ssn", "gd", "saga"])
+@pytest.mark.parametrize("build", [objectives.logistic, objectives.multinomial])
+def test_separable_classes_have_no_minimiser_without_a_penalty(data, build, method):
+    X, _ = data(n=40)
+    y = X[:, 0] > 0
+    X[:, 0] += np.where(y, 1, -1)
+    result = minimize(build(X, y, l2=0), method, seed=0, max_iterations=300)
+    assert result.status == "unbounded"
+    assert "separable" in result.message
+
+
+def test_the_gap_of_a_wide_model_is_estimated_without_its_hessian(make):
+    objective = make(n=50, d=700, intercept=True)
+    result = minimize(objective, "ssn", seed=0)
+    assert result.success
+    assert result.loss - minimize(objective, "ssn", tol=0, max_iterations=60).loss <= 1e-9
+
+
 def test_a_wrong_gradient_is_no_success():
     objective = objectives.CustomSum(lambda w, rows: w @ w, lambda w, rows: -2 * w, 5, 2)
     assert not minimize(objective, "gd", x0=[1.0, 2.0]).success
