@@ -31,7 +31,11 @@ def _text(value: Any) -> str:
     if isinstance(value, float):
         return f"{value:.6g}"
     if isinstance(value, dict):
-        return ", ".join(f"{name}={_text(item)}" for name, item in value.items())
+        return ", ".join(
+            f"{name} ({_text(item)})" if isinstance(item, dict | list) else f"{name}={_text(item)}"
+            for name, item in value.items()
+            if item is not None
+        )
     if isinstance(value, list):
         return ", ".join(map(_text, value))
     return str(value)
