@@ -18,7 +18,8 @@ from pyml.blocks.base import Blocks, Loader
 
 T = TypeVar("T")
 
-# Results come to the driver in this many lots, so that the rows of a sample are never held twice.
+# Results come to the driver in lots, so that the rows of a sample are not held twice. Each lot costs a
+# round trip, so there are at most this many, of at least this many blocks.
 _LOTS = 8
 
 
@@ -66,7 +67,7 @@ def _gathered(client: Any, tasks: list[Delayed]) -> Iterator[Any]:
     from distributed import KilledWorker
     from distributed.comm import CommClosedError
 
-    size = len(tasks) // _LOTS + 1
+    size = max(len(tasks) // _LOTS + 1, _LOTS)
     try:
         futures = client.compute(tasks)
         while futures:

@@ -38,8 +38,11 @@ def connect(scheduler: str | None = None, workers: int | None = None) -> Iterato
         raise InputError("a cluster needs Dask: install pyml's dask extra, as in pip install '.[dask]'")
     with ExitStack() as stack:
         if scheduler is None:
+            from distributed import Client
+
             cluster = stack.enter_context(_local_cluster(check_count("--workers", workers)))
-            yield stack.enter_context(cluster.get_client())
+            # Local workers are within reach, so a sample need not be copied through the scheduler.
+            yield stack.enter_context(Client(cluster, direct_to_workers=True))
         else:
             client = stack.enter_context(_remote_client(scheduler))
             _await_worker(client, scheduler)

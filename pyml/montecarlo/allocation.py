@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from pyml.core.types import Array
-from pyml.finitesum.jit import kernel
+from pyml.finitesum.jit import inline, kernel
 from pyml.montecarlo.levels import Levels, squared_norm, variance
 
 # A variance this far below the squares that it came from is rounding.
@@ -38,6 +38,32 @@ def correct_kept_variance(levels: Levels, size: int) -> None:
     bound = (math.sqrt(variance(levels, last, 2)) - math.sqrt(variance(levels, last, 1))) ** 2
     own, new = levels.counts[last - 1] - 1, levels.counts[last] - 1
     levels.squares[last - 1, 1] = own * (levels.squares[last - 1, 1] + new * bound) / (own + new)
+
+
+@inline
+def _squared_step(levels: Levels, level: int) -> float:
+    total = 0.0
+    for j in range(levels.points.shape[1]):
+        total += (levels.points[level, j] - levels.points[level - 1, j]) ** 2
+    return total
+
+
+@kernel
+def variance_rate(levels: Levels, level: int) -> float:
+    """A difference's variance over its squared step, which Assumption 5 bounds; or NaN for no step."""
+    step = _squared_step(levels, level)
+    return variance(levels, level, 1) / step if step > 0 else math.nan
+
+
+@kernel
+def borrow_variance(levels: Levels, level: int, rate: float) -> None:
+    """Average a new level's variance with the one that the ``rate`` of the level before it predicts.
+
+    Five samples can put a variance ten times too low, and such a level would never be given more.
+    """
+    if math.isfinite(rate):
+        predicted = rate * _squared_step(levels, level) * (levels.counts[level] - 1)
+        levels.squares[level, 1] = (levels.squares[level, 1] + predicted) / 2
 
 
 @kernel

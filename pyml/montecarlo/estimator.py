@@ -108,8 +108,11 @@ class Estimator:
         """Algorithm 1: estimate the gradient at ``x``, which ``can_update`` must allow."""
         self.events, self._spent_before = [], self._cost.gradients
         self._add_level(x)
-        if self.size > 2 and self._policy.drop is not None:
-            self._drop_or_keep(self._policy.drop)
+        if self.size > 2:
+            rate = allocation.variance_rate(self.levels, self.size - 2)
+            if self._policy.drop is not None:
+                self._drop_or_keep(self._policy.drop)
+            allocation.borrow_variance(self.levels, self.size - 1, rate)
         target, settled = self._assess()
         first = self._first_to_keep(target) if self.size > 1 and self.status == Status.RUNNING else 0
         self._clip(first, "restart" if first == self.size - 1 else "clip")

@@ -106,7 +106,7 @@ def assert_about_eps_squared(errors, eps):
 @pytest.mark.parametrize("finite", [False, True])
 def test_the_mean_squared_relative_error_on_a_fixed_path(dimension, eps, finite):
     errors = []
-    for seed in range(25):
+    for seed in range(60):
         sampler = normal(seed, dimension)
         if finite:
             sampler = sampler(2000)
@@ -120,7 +120,7 @@ def test_the_mean_squared_relative_error_on_a_fixed_path(dimension, eps, finite)
 @pytest.mark.parametrize("eps", [0.5, 1.0])
 def test_the_mean_squared_relative_error_along_sgd(eps):
     problem, errors = StochasticQuadratic(10), []
-    for seed in range(15):
+    for seed in range(20):
         estimator = MICE(problem.grad, np.random.default_rng(seed).random, eps, budget=2e4, seed=seed)
         for x, estimate in descend(estimator, problem.solution + 1, 2 / (11.5 * (1 + eps**2)), 100):
             true = problem.mean_gradient(x)
