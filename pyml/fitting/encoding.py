@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 
 from pyml.core.errors import InputError
 from pyml.core.types import Array, Indices, Tree
@@ -124,8 +125,7 @@ class Encoding:
             if column.levels is None:
                 features.append(values)
             else:
-                known = np.where(values, offsets, -1)
-                features += [known == k for k in range(column.width)]
+                features += [(offsets == k) & values for k in range(column.width)]
         return _side_by_side(features, rows)
 
     def _sparse(self, entries: Any, rows: int) -> Any:
@@ -141,7 +141,7 @@ class Encoding:
         return sp.csr_array((data.ravel(), indices.ravel(), indptr), shape=(rows, self.width))
 
 
-def _entries(table: Table, name: str, column: Column) -> tuple[Indices | int, Array]:
+def _entries(table: Table, name: str, column: Column) -> tuple[Indices | int, NDArray[Any]]:
     """For each row, which of the column's features it sets, and to what."""
     if column.levels is None:
         values = column_numbers(table, name)
@@ -149,10 +149,12 @@ def _entries(table: Table, name: str, column: Column) -> tuple[Indices | int, Ar
         return 0, np.where(empty, column.fill, values) if empty.any() else values
     cells = table.cells(table.frame[name], table.options)
     codes = cells.codes(column.levels)
-    if (codes < 0).any():
-        new = listed(cells.texts_of(codes < 0), 3)
-        table.options.note(f"in column {quoted(name)}, categories new to the model count for nothing: {new}")
-    return np.maximum(codes, 0), (codes >= 0).astype(float)
+    known = codes >= 0
+    if known.all():
+        return codes, known
+    new = listed(cells.texts_of(~known), 3)
+    table.options.note(f"in column {quoted(name)}, categories new to the model count for nothing: {new}")
+    return np.maximum(codes, 0), known
 
 
 def _side_by_side(features: list[Any], rows: int) -> Array:

@@ -82,11 +82,7 @@ def _parse_regular(content: bytes, layout: Layout, schema: Schema) -> pl.DataFra
     separator = layout.delimiter.encode()
     start = skip_lines(content, layout.skip)
     has_quotes = content.find(b'"', start) >= 0
-    if (
-        has_quotes
-        and separator != b" "
-        and any(content.find(mark + b' "', max(start - 1, 0)) >= 0 for mark in (separator, b"\n"))
-    ):
+    if has_quotes and separator != b" " and _has_spaced_quote(content, separator, start):
         return None
     try:
         frame = pl.read_csv(
@@ -103,6 +99,14 @@ def _parse_regular(content: bytes, layout: Layout, schema: Schema) -> pl.DataFra
             column.str.count_matches(layout.delimiter, literal=True).sum() for column in _texts(frame)
         )
     return frame if content.count(separator, start) == expected else None
+
+
+def _has_spaced_quote(content: bytes, separator: bytes, start: int) -> bool:
+    """Whether a space comes before an opening quote, which polars would then keep as text."""
+    space = content.find(b" ", start)
+    return space >= 0 and any(
+        content.find(mark + b' "', max(space - 1, 0)) >= 0 for mark in (separator, b"\n")
+    )
 
 
 def _parse_irregular(name: str, content: bytes, layout: Layout, options: ReadOptions) -> pl.DataFrame:

@@ -14,7 +14,7 @@ from pyml.io.data.spelling import MISSING_NUMBERS, MISSING_TEXTS, is_number, nam
 
 # In order of preference where two fit equally well: commas also occur inside numbers, and the others do not.
 _DELIMITERS = "\t;|,"
-_SAMPLE_RECORDS = 100
+_SAMPLE_RECORDS = 80
 _SAMPLE_BYTES = 2**18
 
 

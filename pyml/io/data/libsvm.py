@@ -26,7 +26,10 @@ def looks_like_libsvm(content: bytes, *, if_bare: bool) -> bool:
 
     Where no line does hold more, the answer is ``if_bare``.
     """
-    lines = [line.split(b"#")[0].strip() for line in content[: 2**18].split(b"\n", 200)[:200]]
+    head = content[: 2**18]
+    if b":" not in head and not if_bare:
+        return False
+    lines = [line.split(b"#")[0].strip() for line in head.split(b"\n", 200)[:200]]
     lines = [line for line in lines if re.search(rb"[\s,;:|]", line)]
     return 2 * sum(bool(_LINE_START.match(line)) for line in lines) >= len(lines) if lines else if_bare
 

@@ -96,7 +96,7 @@ def _check_room(path: Path, size: int) -> None:
     if size < _CHUNK:
         return
     try:
-        check_memory(f"reading {path}", 4 * size)
+        check_memory(f"reading {path}", 6 * size)
     except InputError as error:
         raise InputError(f"{error}; save it as Parquet, HDF5 or .npy, which can be streamed") from None
 
