@@ -12,7 +12,7 @@ from pyml.finitesum.preconditioners import Form, build_work
 
 _RATIO = 8
 # A level needs enough rows for each weight to say something about the optimum.
-_ROWS_PER_WEIGHT = 8
+_ROWS_PER_WEIGHT = 4
 _LEAST_ROWS = 1000
 # The nanoseconds that an iteration spends in Python, whatever the data.
 _OVERHEAD = 60_000

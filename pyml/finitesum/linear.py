@@ -6,8 +6,9 @@ The weights ``s`` have mean 1, and the intercepts ``b`` carry no penalty.
 import math
 from abc import abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from copy import copy
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 
@@ -42,6 +43,12 @@ class LinearModel:
         """One row of weights per output."""
         return self.n_outputs, self.n_features + self.intercept
 
+    def penalty(self) -> Array:
+        """The penalty's strength for each weight."""
+        strengths = np.zeros(self.shape)
+        strengths[:, : self.n_features] = self.l2
+        return strengths.ravel()
+
 
 class LinearSum(FiniteSum):
     """A linear model's objective, wherever its rows are. A subclass supplies ``sum_blocks`` and ``take``.
@@ -60,9 +67,7 @@ class LinearSum(FiniteSum):
         self.dimension, self.l2 = model.shape[0] * model.shape[1], model.l2
         self.cost = Cost(n)
         self.sample_limit = n
-        penalty = np.zeros(model.shape)
-        penalty[:, : model.n_features] = model.l2
-        self.penalty = penalty.ravel()
+        self.penalty = model.penalty()
 
     @abstractmethod
     def sum_blocks(self, function: Callable[..., Array], *args: Any) -> Array:
@@ -113,6 +118,13 @@ class LinearSum(FiniteSum):
         self.cost.losses += self.n
         powers = self.sum_blocks(hessians.movement_sums, self.model.code, *map(self._shaped, (w, *moves)))
         return powers ** (1 / hessians.MAX_POWER)
+
+    def with_l2(self, l2: float) -> Self:
+        """The same rows, charging the same cost, under another penalty."""
+        twin = copy(self)
+        twin.model = replace(self.model, l2=l2)
+        twin.l2, twin.penalty = l2, twin.model.penalty()
+        return twin
 
     def subset(self, rows: Indices) -> "LinearObjective":
         block = self.take(rows)

@@ -182,6 +182,8 @@ def hessian_product_sums(block: Samples, code: int, W: Array, V: Array) -> Array
 
 def scores(block: Samples, W: Array, first: int, last: int) -> Array:
     """The scores of rows ``first`` to ``last``, with one row of the result per output."""
+    if not W.any():
+        return np.zeros((len(W), last - first))
     out = np.empty((len(W), last - first))
     _scores(block.matrix, first, last, *_split(block, W), _room(block, len(W)), out)
     return out

@@ -10,6 +10,7 @@ from pyml.core.types import Array
 from pyml.finitesum.checks import check_range
 from pyml.finitesum.cholesky import factor, solve_blocks
 from pyml.finitesum.hessians import hessian_work
+from pyml.finitesum.jit import kernel
 from pyml.finitesum.linear import LinearSum
 from pyml.finitesum.passes import pass_work
 
@@ -62,22 +63,30 @@ class Preconditioner:
 
     def solve(self, g: Array) -> Array:
         """The inverse times ``g``."""
-        K = len(self.total)
+        K, x = len(self.total), g.copy()
         if self.form == Form.DIAGONAL:
-            x = self._solve_diagonal(g.reshape(K, -1)).ravel()
+            _solve_diagonal(self.total, self.means, self.factors, x.reshape(K, -1))
         else:
-            x = g.copy()
             solve_blocks(self.factors, x.reshape(len(self.factors), -1))
         return x if K == 1 else centred(x, K)
 
-    def _solve_diagonal(self, G: Array) -> Array:
-        d, total, means = self.means.shape[1], self.total, self.means
-        if G.shape[1] == d:  # Sherman and Morrison's formula
-            scaled = means / self.factors
-            along = np.vecdot(scaled, G)[:, None] / (1 / total + np.vecdot(scaled, means)[:, None])
-            return G / self.factors - along * scaled
-        steps = (G[:, :d] - G[:, d:] * means) / self.factors
-        return np.hstack([steps, G[:, d:] / total - np.vecdot(means, steps)[:, None]])
+
+@kernel
+def _solve_diagonal(total: Array, means: Array, variances: Array, x: Array) -> None:
+    """Overwrite each output's row of ``x``, by Sherman and Morrison's formula. An intercept is exact."""
+    d = means.shape[1]
+    for k in range(len(x)):
+        along, weight = 0.0, 1 / total[k, 0]
+        for j in range(d if x.shape[1] == d else 0):
+            scaled = means[k, j] / variances[k, j]
+            along += scaled * x[k, j]
+            weight += scaled * means[k, j]
+        along, shift = along / weight if x.shape[1] == d else x[k, d], 0.0
+        for j in range(d):
+            x[k, j] = (x[k, j] - along * means[k, j]) / variances[k, j]
+            shift += means[k, j] * x[k, j]
+        if x.shape[1] > d:
+            x[k, d] = along / total[k, 0] - shift
 
 
 def centred(w: Array, n_outputs: int) -> Array:

@@ -11,9 +11,8 @@ from pyml.finitesum.driver import Point
 from pyml.finitesum.jit import kernel
 from pyml.finitesum.linesearch import Search, backtrack
 
-_PAIRS = 20
-# The most numbers in the steps kept. Few pairs serve nearly as well where the weights are very many.
-_MOST_ENTRIES = 2**23
+# Between these numbers of pairs, it keeps as many as stay in the cache with this many entries.
+_FEWEST_PAIRS, _MOST_PAIRS, _ENTRIES = 7, 20, 2**16
 # Two pairs whose products agree this well, as those of a quadratic do exactly, are made conjugate.
 _ASYMMETRY = 0.03
 
@@ -56,41 +55,51 @@ class Memory:
     @classmethod
     def empty(cls, dimension: int) -> "Memory":
         """A memory with no pairs."""
-        shape = min(_PAIRS, max(5, _MOST_ENTRIES // dimension)), dimension
+        shape = min(_MOST_PAIRS, max(_FEWEST_PAIRS, _ENTRIES // dimension)), dimension
         return cls(np.zeros(shape), np.zeros(shape))
 
     def add(self, step: Array, change: Array, solve: Solve) -> None:
         """Remember a pair. One without positive curvature only makes the next step longer."""
-        step, change = self._conjugated(step, change)
-        curvature, stiffness = float(step @ change), float(change @ solve(change))
-        if not (curvature > 0 and stiffness > 0):
+        if not _store(step, change, self.count, self.steps, self.changes):
             self.scale *= 2
             return
-        slot, length = self.count % len(self.steps), math.sqrt(curvature)
-        self.steps[slot], self.changes[slot] = step / length, change / length
+        change = self.changes[self.count % len(self.steps)]
         self.count += 1
-        self.scale = curvature / stiffness
-
-    def _conjugated(self, step: Array, change: Array) -> tuple[Array, Array]:
-        """The pair less its part along the last one, where the objective is nearly quadratic over both.
-
-        Unit steps then converge like conjugate gradients, which would need exact line searches.
-        """
-        if not self.count:
-            return step, change
-        last = (self.count - 1) % len(self.steps)
-        a, b, curvature = step @ self.changes[last], change @ self.steps[last], step @ change
-        if (a - b) ** 2 < _ASYMMETRY * curvature and 0 < a * b < 0.9 * curvature:
-            return step - a * self.steps[last], change - b * self.changes[last]
-        return step, change
+        if (stiffness := float(change @ solve(change))) > 0:
+            self.scale = 1 / stiffness
 
     def direction(self, gradient: Array, solve: Solve) -> Array:
         """The two-loop recursion, around the preconditioner's ``solve``."""
         q, shares = -gradient, np.zeros(len(self.steps))
         _sweep(self.steps, self.changes, self.count, True, shares, q)
-        q = self.scale * solve(q)
+        q = solve(q)
+        q *= self.scale
         _sweep(self.changes, self.steps, self.count, False, shares, q)
         return q
+
+
+@kernel
+def _store(step: Array, change: Array, count: int, steps: Array, changes: Array) -> bool:
+    """Write a pair to the ring, less its part along the last one if the objective is quadratic over both.
+
+    Unit steps then converge like conjugate gradients, which would need exact line searches.
+    """
+    last, slot = (count - 1) % len(steps), count % len(steps)
+    a = b = curvature = 0.0
+    for j in range(len(step)):
+        a += step[j] * changes[last, j]
+        b += change[j] * steps[last, j]
+        curvature += step[j] * change[j]
+    if not 0 < curvature < math.inf:
+        return False
+    if not (count and (a - b) * (a - b) < _ASYMMETRY * curvature and 0 < a * b < 0.9 * curvature):
+        a = b = 0.0
+    scale = 1 / math.sqrt(curvature - a * b)
+    for j in range(len(step)):
+        steps[slot, j] = scale * (step[j] - a * steps[last, j])
+    for j in range(len(step)):
+        changes[slot, j] = scale * (change[j] - b * changes[last, j])
+    return True
 
 
 @kernel

@@ -19,7 +19,7 @@ from pyml.finitesum.quasinewton import Memory, line_search
 from pyml.finitesum.rounded import Rounded, worth_rounding
 
 # Preconditioners may take this many times the work of the iterations between them.
-_ALLOWANCE = 4
+_ALLOWANCE = 2
 # A rounded copy is made if this many iterations seem to be left, and then an evaluation costs this share.
 _ROUNDING_PAYS = 10
 _ROUNDED_PRICE = 0.4
@@ -103,10 +103,13 @@ class Stage:
         choice = self._best(self.ladder.options[self.level], _ALLOWANCE * self.spent)
         if choice is None or choice.price > _ALLOWANCE * since:
             return False
-        # A fresh diagonal gains little, so it gets a small and shrinking share of the work.
-        if choice.form == Form.DIAGONAL and since < max(2 * self.renewed_at, _ALLOWANCE * choice.price):
-            return False
-        if self._iterations_left(shortfall) <= 1.5 * choice.price + 2:
+        least_left = 1.5 * choice.price + 2
+        if choice.form == Form.DIAGONAL:
+            # A fresh diagonal gains little, so it gets a small and shrinking share of the work.
+            least_left = 8 * choice.price
+            if since < max(2 * self.renewed_at, 3 * choice.price):
+                return False
+        if self._iterations_left(shortfall) <= least_left:
             return False
         self._renew(choice)
         self._aim()
@@ -164,6 +167,9 @@ class Stage:
     def _renew(self, option: Option) -> None:
         source = self.ladder.levels[option.level]
         assert isinstance(source, LinearSum)
+        # A sample misses rare columns. A stiffer penalty tempers the steps along them, and keeps the reach.
+        stiffening = math.sqrt(self.ladder.reach[option.level] / self.ladder.reach[self.level])
+        source = source.with_l2(source.l2 * stiffening) if stiffening > 1 else source
         self.preconditioner = build(option.form, option.level, source, self.point.x)
         if option.form != Form.DIAGONAL:
             self.memory.count = 0
