@@ -56,7 +56,7 @@ def _streamed(
     from pyml.blocks.data import BlockData
 
     loaders = [partial(read, slice(*span)) for span in spans(rows, budget.block_rows(row_bytes(width)))]
-    return BlockData(StreamedBlocks(loaders), width, budget, names)
+    return BlockData(StreamedBlocks(loaders), width, budget, names, dense=True)
 
 
 def _aligned(what: str, values: Any, rows: int) -> Any:

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from pyml.blocks.base import Block, Blocks
 from pyml.blocks.budget import Budget, mean_nonzeros
+from pyml.blocks.labels import distinct, places
 from pyml.blocks.objective import BlockSum, Classes
 from pyml.core.errors import InputError
 from pyml.core.types import Array
@@ -23,13 +24,22 @@ class _Scan(NamedTuple):
 
 
 class BlockData:
-    """Blocks with their width and, once asked for, their classes. ``budget`` bounds a coarse sample."""
+    """Blocks with their width and, once asked for, their classes. ``budget`` bounds a coarse sample.
+
+    Unless they are known to be ``dense``, one block is read to see how sparse they are.
+    """
 
     def __init__(
-        self, blocks: Blocks, n_features: int, budget: Budget, feature_names: Sequence[str] | None = None
+        self,
+        blocks: Blocks,
+        n_features: int,
+        budget: Budget,
+        feature_names: Sequence[str] | None = None,
+        *,
+        dense: bool = False,
     ) -> None:
         self.blocks, self.n_features, self.feature_names = blocks, n_features, feature_names
-        self._budget = budget
+        self._budget, self._dense = budget, dense
 
     @cached_property
     def _scans(self) -> list[_Scan]:
@@ -56,7 +66,7 @@ class BlockData:
         """The objective of ``model``, with each row's weight multiplied by that of its class."""
         sizes = [scan.rows for scan in self._scans]
         total = self.class_totals.sum() if class_weights is None else self.class_totals @ class_weights
-        (nonzeros,) = self.blocks.map_some(_nonzeros, {int(np.argmax(sizes)): ()})
+        (nonzeros,) = [None] if self._dense else self.blocks.map_some(_nonzeros, {int(np.argmax(sizes)): ()})
         return BlockSum(
             model,
             self.blocks,
@@ -79,14 +89,14 @@ def _scan(block: Block) -> _Scan:
     if block.weights is not None and not (np.isfinite(block.weights) & (block.weights >= 0)).all():
         raise InputError("sample_weight must be finite and not negative")
     try:
-        labels, codes = np.unique(y, return_inverse=True)
+        labels = distinct(y)
     except TypeError:
         raise InputError("y holds missing labels, or labels of mixed types") from None
     if labels.dtype.kind == "f" and not np.isfinite(labels).all():
         raise InputError("y holds NaN or infinity")
     if labels.dtype.kind == "f" and (labels % 1).any():
         raise InputError("y holds continuous values, and a classifier needs classes")
-    return _Scan(len(y), labels, np.bincount(codes, block.weights, len(labels)).astype(float))
+    return _Scan(len(y), labels, np.bincount(places(labels, y), block.weights, len(labels)).astype(float))
 
 
 def _nonzeros(block: Block) -> float | None:

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from pyml.blocks.base import Block, Blocks
 from pyml.blocks.budget import Budget, row_bytes
+from pyml.blocks.labels import places
 from pyml.core.errors import InputError
 from pyml.core.types import Array, Indices
 from pyml.finitesum.checks import check_finite, check_matrix
@@ -26,7 +27,7 @@ class Classes:
 
     def samples(self, block: Block) -> Samples:
         """A block with its labels numbered and its weights complete."""
-        codes = np.searchsorted(self.labels, block.y)
+        codes = places(self.labels, block.y)
         weights = block.weights
         if self.weights is not None:
             weights = self.weights[codes] * (1.0 if weights is None else weights)

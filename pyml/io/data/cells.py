@@ -3,12 +3,12 @@
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
+from pyml.blocks.labels import distinct, places
 from pyml.core.types import Indices
 from pyml.io.data.options import ReadOptions, listed
 from pyml.io.data.spelling import MISSING_TEXTS, category_key
@@ -30,11 +30,13 @@ class Cells:
         """Split up a column of text or numbers."""
         if column.dtype == pl.String:
             column = column.fill_null(EMPTY) if column.has_nulls() else column
-            distinct = column.unique()
-            positions = column.cast(pl.Enum(distinct)).to_physical().to_numpy().astype(np.intp)
-            texts = distinct.to_list()
+            spellings = column.unique()
+            positions = column.cast(pl.Enum(spellings)).to_physical().to_numpy().astype(np.intp)
+            texts = spellings.to_list()
         else:
-            numbers, positions = _distinct(column.to_numpy())
+            values = column.to_numpy()
+            numbers = distinct(values)
+            positions = places(numbers, values).astype(np.intp)
             texts = [EMPTY if text == "nan" else text.removesuffix(".0") for text in map(str, numbers)]
         missing = {text.strip().lower() for text in options.missing or MISSING_TEXTS}
         texts = [EMPTY if text.lower() in missing else text for text in map(str.strip, texts)]
@@ -62,17 +64,6 @@ class Cells:
         numbers = {category_key(level, self.keep_case): k for k, level in enumerate(levels)}
         codes = [numbers.get(category_key(text, self.keep_case), -1) for text in self.texts]
         return np.array(codes, np.intp)[self.positions]
-
-
-def _distinct(values: NDArray[Any]) -> tuple[NDArray[Any], Indices]:
-    """The distinct values, and where each of ``values`` is among them. Two classes need no sort."""
-    if len(values):
-        low, high = values.min(), values.max()
-        is_high = values == high
-        if np.count_nonzero(is_high) + np.count_nonzero(values == low) == len(values):
-            return np.array([low, high]), is_high.astype(np.intp)
-    numbers = np.unique(values)
-    return numbers, np.searchsorted(numbers, values)
 
 
 def merge_spellings(what: str, counts: Counter[str], options: ReadOptions) -> dict[str, int]:
