@@ -20,6 +20,8 @@ _WEAK_PENALTY = 0.01
 _HOPELESS = 1e3
 # Relative to the Hessian's diagonal, less curvature than this cannot be told from none.
 _FLAT = 1e-13
+# The most that a trusted Newton step changes any sample's log-odds.
+_SHORT_STRIDE = 0.5
 # Up to this size, forming the Hessian in one pass is cheaper than a pass for each product.
 _LARGEST_MATRIX = 600
 
@@ -55,7 +57,7 @@ def _convexity(objective: FiniteSum) -> float:
 
 
 def _newton_decrement(objective: FiniteSum, point: Point, ceiling: float) -> tuple[float, bool]:
-    """``gᵀH⁻¹g``, which conjugate gradients approach from below, and whether they got there."""
+    """``gᵀH⁻¹g``, which conjugate gradients approach from below, and whether to trust it."""
     x, _, gradient = point
     squared_norm = float(gradient @ gradient)
     curvature = float(gradient @ objective.hessian_product(x, gradient)) / squared_norm
@@ -71,9 +73,21 @@ def _newton_decrement(objective: FiniteSum, point: Point, ceiling: float) -> tup
     steps = min(5 * len(x) + 20, 2000)
     for solution, residual in islice(conjugate_gradient(product, gradient, diagonal), steps):
         decrement = float(gradient @ solution)
-        if decrement > ceiling or residual <= _FLAT:
-            return decrement, residual <= _FLAT
+        if decrement > ceiling:
+            break
+        if residual <= _FLAT:
+            return decrement, _curvature_holds(objective, point, solution)
     return decrement, False
+
+
+def _curvature_holds(objective: FiniteSum, point: Point, step: Array) -> bool:
+    """Whether the Newton step is too short to change any sample's curvature much.
+
+    One outlying row can supply nearly all the curvature, hide the others' pull, and lose it a step later.
+    """
+    if not isinstance(objective, LinearSum) or is_separated(objective, point.loss):
+        return True
+    return bool(objective.movements(point.x, step)[0] <= _SHORT_STRIDE)
 
 
 def _hessian(objective: FiniteSum, x: Array) -> tuple[Callable[[Array], Array], Array]:
@@ -87,11 +101,10 @@ def _hessian(objective: FiniteSum, x: Array) -> tuple[Callable[[Array], Array], 
     return matrix.dot, matrix.diagonal()
 
 
-def is_separated(run: Run) -> bool:
-    """Whether the loss shows that every sample is classified rightly, with no penalty on the weights."""
-    objective = run.objective
+def is_separated(objective: object, loss: float) -> bool:
+    """Whether ``loss`` shows that every sample is classified rightly, with no penalty on the weights."""
     if not isinstance(objective, LinearSum) or objective.l2 or objective.model.loss == "squares":
         return False
     weights = objective.samples.weights if isinstance(objective, LinearObjective) else np.empty(0)
     # A misclassified sample has a loss of at least 1/4 under the sigmoid, and log 2 under the others.
-    return run.point.loss * objective.n < weights.min(initial=1.0, where=weights > 0) / 4
+    return loss * objective.n < weights.min(initial=1.0, where=weights > 0) / 4

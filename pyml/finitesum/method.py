@@ -53,7 +53,7 @@ class SumMethod(Method):
         return estimate_gap(run)
 
     def conclude(self, run: Run, status: Status) -> Status:
-        if status == Status.UNBOUNDED or not is_separated(run):
+        if status == Status.UNBOUNDED or not is_separated(run.objective, run.point.loss):
             return status
         run.detail = "The classes are separable, so the weights grow without bound; add a penalty."
         return Status.UNBOUNDED

@@ -3,10 +3,15 @@
 Without them, most of a stochastic step is spent waiting for its row.
 """
 
+from typing import Any
+
 from pyml.core.types import Array, Indices
+from pyml.finitesum import simd
 from pyml.finitesum.jit import inline
 from pyml.finitesum.rows import Matrix, by_storage
-from pyml.finitesum.simd import prefetch
+
+# To a type checker, an intrinsic still takes the typing context that Numba supplies.
+prefetch: Any = simd.prefetch
 
 _ROWS_AHEAD = 4
 # Entries in one hint, and in the start of a row, after which the processor's own prefetching takes over.

@@ -114,6 +114,18 @@ def test_a_flat_direction_is_not_mistaken_for_convergence():
     assert result.status == "max_iterations"
 
 
+@pytest.mark.parametrize("size", [1e6, 1e9, 1e12])
+def test_an_outlying_row_is_not_mistaken_for_convergence(data, optimum, size):
+    X, _ = data(n=200)
+    y = X[:, 0] + np.random.default_rng(1).logistic(size=200) > 0
+    X[0], y[0] = [size, 0, 0, 0, 0], True
+    result = minimize(objectives.logistic(X, y, intercept=True), "ssn", seed=0)
+    # At the optimum that row has no loss left, so the other rows alone decide it.
+    best = optimum(objectives.logistic(X[1:], y[1:], intercept=True)) * 199 / 200
+    assert result.success
+    assert result.loss - best <= 1e-9
+
+
 @pytest.mark.parametrize("method", ["mlvr", "gd", "saga", "sgd"])
 def test_a_start_at_the_optimum_converges_at_once(make, method):
     objective = make("multinomial", intercept=True)
