@@ -70,9 +70,9 @@ def _cell(value: object) -> str:
 @click.option("--coefficient", metavar="NAME", help="For helmholtz-2d: constant, halves, quarters or sine.")
 @click.option("--method", type=click.Choice(["auto", "lm", "mlm"]), default="auto", show_default=True)
 @click.option("--backend", type=click.Choice(["auto", "julia", "numpy"]), default="auto", show_default=True)
-@click.option("--tol", type=float, metavar="T", help="auto: the relative residual. lm, mlm: the gradient.")
+@click.option("--tol", type=float, metavar="T", help="auto: the relative error. lm, mlm: the gradient.")
 @click.option("--seed", type=int, default=0, show_default=True, metavar="S", help="The seed of all draws.")
-@click.option("--time-limit", type=float, metavar="SECONDS", help="auto: when to give up.  [default: 30]")
+@click.option("--time-limit", type=float, metavar="SECONDS", help="auto: when to give up.  [default: 60]")
 @click.option("--neurons", type=int, metavar="R", help="auto: the most neurons. lm, mlm: their number.")
 @click.option("--grid", type=int, metavar="N", help="lm, mlm: training points per axis.")
 @click.option("--activation", metavar="NAME", help="lm, mlm: sigmoid, tanh, logistic, softplus or sin.")
@@ -234,6 +234,7 @@ def _report(solution: "Solution", as_json: bool) -> None:
             "seconds": solution.seconds,
             "loss": solution.loss,
             "residual": info.get("residual"),
+            "error_estimate": info.get("error_estimate"),
             "rmse": info["rmse"],
             "relative_error": info["relative_error"],
             "reference_uncertainty": info.get("reference_uncertainty"),

@@ -51,14 +51,14 @@ def solve(
         problem: A ``Problem``, the name of one in the catalogue, or the path of a TOML file.
         method: ``auto`` (the default), or the paper's ``lm`` or ``mlm``.
         backend: ``auto`` (the default), ``julia`` or ``numpy``.
-        tol: For ``auto``, the bound on the relative residual at held-out points. For ``lm`` and ``mlm``, the
-            bound on the gradient's norm.
+        tol: For ``auto``, the bound on the estimated relative error; with none it aims for 1e-10 and accepts
+            1e-5. For ``lm`` and ``mlm``, the bound on the gradient's norm.
         seed: The seed of all random draws; 0 by default.
         callback: Called with a ``Progress`` between steps; returning True stops the run.
         resume: A run to go on from. It supplies every option that is not given.
-        **options: For ``auto``: ``time_limit`` in seconds, and ``neurons``, the most that it may use. For ``lm``
-            and ``mlm``: ``neurons``, ``grid`` (points per axis), ``activation``, ``start``, and the options of LM such as
-            ``max_iterations``, ``step`` and ``levels``.
+        **options: For ``auto``: ``time_limit`` in seconds, and ``neurons``, the most that it may use. For
+            ``lm`` and ``mlm``: ``neurons``, ``grid`` (points per axis), ``activation``, ``start``, and the
+            options of LM such as ``max_iterations``, ``step`` and ``levels``.
 
     Raises:
         InputError: Before any work, for a mistake in the problem or the options.

@@ -51,7 +51,7 @@ class Pool:
 
 @dataclass(frozen=True)
 class _Piece:
-    """A way to draw points that keeps only the fraction ``kept`` of its tries, over a set of some ``size``."""
+    """A way to draw points from a set of some ``size``, which keeps the fraction ``kept`` of its tries."""
 
     draw: Draw
     kept: float
@@ -101,7 +101,10 @@ class Span:
 
 
 class Region:
-    """A shape less its holes, perhaps swept through time. Part 0 of the boundary is outer, and part i + 1 hole i."""
+    """A shape less its holes, perhaps swept through time.
+
+    Part 0 of the boundary is the outer one, and part i + 1 is hole i.
+    """
 
     share = 1.0
 
@@ -119,7 +122,7 @@ class Region:
             raise InputError("it is empty" + (": the holes cover it" if holes else ", or too thin to sample"))
         for part in range(1, self.parts):
             if not _survey([self._wall(part)]):
-                raise InputError(f"holes[{part - 1}] lies outside the domain")
+                raise InputError(f"holes[{part - 1}] lies outside the domain or within other holes")
 
     def contains(self, points: Array) -> Mask:
         """Which of ``points`` lie in the domain."""
@@ -133,7 +136,7 @@ class Region:
         return inside
 
     def sample(self, count: int, rng: Generator, *, held_out: bool = False) -> Array:
-        """Interior points, a quarter of them in a collar along the boundary, where a fit is otherwise worst."""
+        """Interior points, a quarter of them near the boundary, where a fit is otherwise worst."""
         return np.vstack([self.uniform.sample(count - count // 4, rng), self.collar(count // 4, rng)])
 
     def collar(self, count: int, rng: Generator) -> Array:

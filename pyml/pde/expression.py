@@ -240,7 +240,7 @@ def _assemble(
 
 
 def evaluator(outputs: Sequence[Expr]) -> Callable[[Array], Array]:
-    """A function from rows of columns (points, columns) to the values (outputs, points) of formulas free of u."""
+    """The function from rows (points, columns) to the values (outputs, points) of formulas free of u."""
     nodes = walk(outputs)
     program = _assemble(outputs, nodes, {node: node.value for node in nodes if node.op == Op.DATA}, ())
     # Each instruction keeps a register as long as the batch.

@@ -1,4 +1,4 @@
-"""The reference solution of Table 5: five-point differences on the unit square, with u = 0 on its boundary."""
+"""The reference solution of Table 5: five-point differences on the unit square, with u = 0 around it."""
 
 from dataclasses import dataclass
 from functools import lru_cache

@@ -70,7 +70,7 @@ class Frame:
 def _combination(
     frame: Frame, wanted: tuple[Derivative, ...]
 ) -> tuple[list[Derivative], Callable[[Array], Array]]:
-    """The derivatives in the inputs that the ``wanted`` ones need, and the function of x and those that gives them."""
+    """The derivatives in the inputs that are needed, and the function from x and those to the ``wanted``."""
     formulas = list(map(frame.chain_rule, wanted))
     needed = sorted(set().union(*(formula.derivatives for formula in formulas)))
     as_columns = {unknown(axes): column(len(frame.variables) + k) for k, axes in enumerate(needed)}

@@ -1,4 +1,4 @@
-"""From users' text to formulas. The text is parsed, checked node by node against a whitelist, and never run."""
+"""From users' text to formulas. The text is parsed, checked against a whitelist, and never run."""
 
 import ast
 import difflib

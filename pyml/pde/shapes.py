@@ -15,7 +15,7 @@ MAX_VERTICES = 10_000
 
 
 class Shape(Protocol):
-    """A closed set. ``bounds`` has one row ``(low, high)`` for each axis, and ``corners`` one for each vertex."""
+    """A closed set. ``bounds`` has a row ``(low, high)`` per axis, and ``corners`` one per vertex."""
 
     bounds: Array
     corners: Array

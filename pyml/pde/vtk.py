@@ -28,7 +28,8 @@ def unstructured_grid(solution: "Solution", resolution: int | None) -> str:
     points, cells = _mesh(solution.pde.domain, resolution)
     to_space = ((0, 0), (0, 3 - dimension))
     sections = [
-        f"# vtk DataFile Version 3.0\nu({', '.join(solution.pde.variables)})\nASCII\nDATASET UNSTRUCTURED_GRID",
+        f"# vtk DataFile Version 3.0\nu({', '.join(solution.pde.variables)})",
+        "ASCII\nDATASET UNSTRUCTURED_GRID",
         f"POINTS {len(points)} double",
         _lines(np.pad(points, to_space)),
         f"CELLS {len(cells)} {len(cells) + cells.size}",
@@ -44,7 +45,7 @@ def unstructured_grid(solution: "Solution", resolution: int | None) -> str:
 
 
 def _mesh(domain: Domain, resolution: int) -> tuple[Array, Indices]:
-    """Points inside and on the boundary, and those simplices of their triangulation that lie in the domain."""
+    """Points inside and on the boundary, and the simplices between them that lie in the domain."""
     dimension = len(domain.bounds)
     if isinstance(domain, Cloud):
         points = domain.points

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -19,10 +19,11 @@ from pyml.pde.model import Frame, Model
 from pyml.pde.shapes import Disk, spread
 
 _POINTS_PER_NEURON = 3
-_NEWTON_STEPS = 30
-# The work after which a step of this track ends, and up to which trying other band shapes is worth it.
 _NARROW = 0.72
-_PATCH_WORK = 0.06
+_NEWTON_STEPS = 30
+# The work of laying out charts and their points; after which a step ends; and up to which other shapes of
+# band are worth a try.
+_PATCH_WORK = 0.08
 _SLICE_WORK = 0.3
 _SEARCH_WORK = 0.05
 
@@ -35,7 +36,7 @@ def bandwidth(neurons: int, dimension: int) -> float:
 
 
 def band_of_sines(neurons: int, highest: Array, rng: Generator) -> tuple[Array, Array]:
-    """Weights and biases of sines and cosines whose frequencies fill the ellipsoid with half-axes ``highest``."""
+    """The neurons of sines and cosines whose frequencies fill an ellipsoid of half-axes ``highest``."""
     dimension, pairs = len(highest), max(1, neurons // 2)
     w = Disk(np.zeros(dimension), 1.0).fill(spread(3 * pairs + 16, dimension, rng))
     if dimension <= 3:
@@ -69,7 +70,8 @@ class BandTrack(Track):
     """Each level is a new, wider band. A nonlinear problem starts it from the best solution so far.
 
     Attributes:
-        plain: The share of the neurons in the band of ξ, if there are patches too.
+        plain: The share of the neurons in the band of ξ; the rest go to the atlas's patches of this
+            track's name.
         stretch: The factor on the highest frequency along each axis of ξ.
         narrow: Whether to keep the next band narrower than usual.
         newton: The Gauss–Newton steps taken on an unfinished level; 0 between levels.
@@ -82,14 +84,23 @@ class BandTrack(Track):
 
     def next_work(self, task: Task) -> float:
         solves = 1 if task.problem.is_linear or self.newton else 2
-        return solves * solve_work(self.neurons, _POINTS_PER_NEURON * self.neurons) + _PATCH_WORK * (
-            self.plain < 1
-        )
+        layout = _PATCH_WORK if self.plain < 1 else 0
+        return layout + solves * solve_work(self.neurons, _POINTS_PER_NEURON * self.neurons)
 
-    def step(self, task: Task, best: Candidate, patches: Sequence[Patch], rng: Generator) -> Candidate:
-        candidate = self._solve(task, best, patches, self.stretch, rng)
+    def step(self, task: Task, best: Candidate, trained: Model, rng: Generator) -> Candidate | None:
+        patches = [] if self.plain == 1 else getattr(task.atlas, self.name)
+        model = self.model if self.newton else self._band(task, self.stretch, patches, rng)
+        candidate = self._solve(task, model, best, None if self.newton else best.model, rng)
         if not patches and not self.newton and self.next_work(task) < _SEARCH_WORK:
             candidate = self._reshape(task, candidate, best, rng)
+        return self._conclude(candidate)
+
+    def _band(self, task: Task, stretch: Array, patches: Sequence[Patch], rng: Generator) -> Model:
+        stretch = stretch * np.full(task.dimension, _NARROW if self.narrow else 1)
+        return banded_model(task, self.neurons, stretch, patches, self.plain, rng)
+
+    def _conclude(self, candidate: Candidate) -> Candidate:
+        """Move on to the next level, if this one is finished."""
         if not self.newton:
             # Once the band holds the solution, a denser one buys more digits than a wider one.
             self.narrow = candidate.residual < 1e-4 and candidate.misfit < self.misfit / 20
@@ -97,19 +108,18 @@ class BandTrack(Track):
         return candidate
 
     def _reshape(self, task: Task, candidate: Candidate, best: Candidate, rng: Generator) -> Candidate:
-        """Stretch the band along each axis in turn, or beyond three axes along all, for as long as that pays."""
+        """Stretch the band along each axis in turn, or beyond three axes along all, while that pays."""
         dimension = task.dimension
         if dimension == 1 or self.neurons < 32 * dimension:
             return candidate
-        moves = (
-            2.5 ** (np.eye(dimension) - 0.8 / dimension) if dimension <= 3 else np.array([[1.5], [1 / 1.5]])
-        )
-        for move in moves:
+        one_axis = 2.5 ** (np.eye(dimension) - 0.8 / dimension)
+        for move in one_axis if dimension <= 3 else (1.5, 1 / 1.5):
             for _ in range(3):
                 if candidate.residual < 1e-6:
                     return candidate
+                best = min(best, candidate, key=lambda c: c.misfit)
                 other = self._solve(
-                    task, min(best, candidate, key=lambda c: c.misfit), [], self.stretch * move, rng
+                    task, self._band(task, self.stretch * move, [], rng), best, best.model, rng
                 )
                 self.newton = 0
                 if not other.misfit < 0.6 * candidate.misfit:
@@ -118,48 +128,39 @@ class BandTrack(Track):
         return candidate
 
     def _solve(
-        self, task: Task, best: Candidate, patches: Sequence[Patch], stretch: Array, rng: Generator
+        self,
+        task: Task,
+        model: Model,
+        best: Candidate,
+        start: Callable[[Array], Array] | None,
+        rng: Generator,
+        least_steps: int = 1,
     ) -> Candidate:
-        """Solve the present level, or go on with it for a slice of work."""
-        model, until = self.model, self.work + _SLICE_WORK
-        # A level under way is laid out anew only if its charts follow the solution.
-        renew = not self.newton or self.name == "layers"
-        if renew:
-            stretch = stretch * np.full(task.dimension, _NARROW if self.narrow else 1)
-            model = banded_model(task, self.neurons, stretch, patches, self.plain, rng)
-        count = round(_POINTS_PER_NEURON * self.neurons * (1.15 if patches else 1)) + 40
+        """Solve for the output layer, or work at it for a slice, from ``start`` if there is one."""
+        until, count = self.work + _SLICE_WORK, _POINTS_PER_NEURON * self.neurons + 40
+        if self.plain < 1:
+            self.work, count = self.work + _PATCH_WORK, round(1.15 * count)
         samples = points.sample(task, model, count, rng, guide=best.model)
         rows = np.vstack([sample.rows for sample in samples])
-        self.work += _PATCH_WORK * bool(patches)
-        if renew and not task.problem.is_linear:
-            model = fitted_to(task.backend, model, rows, self.source(best)(rows), rng)
+        if start and not task.problem.is_linear:
+            model = fitted_to(task.backend, model, rows, start(rows), rng)
             self.work += solve_work(self.neurons, len(rows))
+        collocation = task.collocation(model, samples)
         for done in itertools.count(1):
-            step = gauss_newton_step(task.backend, model, task.collocation(model, samples), rng)
+            step = gauss_newton_step(task.backend, model, collocation, rng)
             self.work += solve_work(self.neurons, len(rows))
-            self.newton += 1
-            if (
-                task.problem.is_linear
-                or self.newton >= _NEWTON_STEPS
-                or self._settled(step, model, samples[0], best.size)
-            ):
-                self.newton = 0
-            model = step.model
-            if not self.newton or (self.work >= until and (done >= 5 or self.name != "layers")):
+            exhausted = (
+                step.after == step.before or step.after < 1e-13 * best.size or self.newton >= _NEWTON_STEPS
+            )
+            finished = task.problem.is_linear or exhausted or self._settled(step, model, samples[0])
+            self.newton, self.model, model = 0 if finished else self.newton + 1, step.model, step.model
+            if finished or (self.work >= until and done >= least_steps):
                 break
-        self.model = model
+            if step.predicted < 0.3 * step.before:  # The gains are those of a u that has since changed.
+                collocation = task.collocation(model, samples)
         return judge(task, model, step.probes, len(rows), rng)
 
-    def source(self, best: Candidate) -> Model:
-        """The solution to go on from."""
-        return self.model if self.newton else best.model
-
-    def _settled(self, step: Step, previous: Model, sample: Sample, size: float) -> bool:
-        if step.after == step.before or step.after < 1e-13 * size:
-            return True
-        if self.name == "layers":
-            # A misplaced layer creeps to its place while the residual hardly falls.
-            moved = sample.norm(step.model(sample.rows) - previous(sample.rows))
-            return step.after < 1.1 * step.predicted and moved < 0.15 * step.after
+    def _settled(self, step: Step, previous: Model, sample: Sample) -> bool:
+        """Whether more Gauss–Newton steps on this level would be wasted."""
         slow = step.after > 0.97 * step.before and step.predicted > 0.03 * step.before
         return slow or step.after < 1.05 * step.predicted

@@ -1,7 +1,7 @@
 """Systems of coordinates in which a solution is smoother than in the problem's own variables.
 
-Near a hole, a corner or a thin layer, sines of the plain variables converge slowly. Sines of coordinates that
-stretch that place converge fast again.
+Near a hole, a corner or a jump in a coefficient, sines of the plain variables converge slowly.
+Sines of coordinates that stretch that place converge fast again.
 """
 
 from collections.abc import Iterator
@@ -12,16 +12,17 @@ import numpy as np
 
 from pyml.core.types import Array
 from pyml.pde.collocation import Op
-from pyml.pde.domain import Domain, Region
-from pyml.pde.expression import Expr, evaluator, walk
-from pyml.pde.model import Chart, Frame, Model
+from pyml.pde.domain import Region
+from pyml.pde.expression import Expr, evaluator, number, partial, substitute, unknown, walk
+from pyml.pde.model import Chart, Frame
 from pyml.pde.parser import TIME, spell
+from pyml.pde.problem import Problem
+from pyml.pde.shapes import Box
 
 _MOST_CHARTS = 12
-_MOST_LAYERS = 4
 _MOST_INTERFACES = 8
-# A neuron this steep in ξ marks a layer.
-_LAYER_SLOPE = 6.0
+# A solution that can decay at this rate in ξ is too steep for the plain band.
+_WALL_RATE = 25.0
 
 
 @dataclass(frozen=True)
@@ -33,9 +34,10 @@ class Patch:
 
 
 class Atlas:
-    """The charts of one domain."""
+    """The charts of one problem."""
 
-    def __init__(self, variables: tuple[str, ...], domain: Domain) -> None:
+    def __init__(self, problem: Problem) -> None:
+        variables, domain, self._equation = problem.variables, problem.domain, problem.constraints[0].residual
         self._variables, self._domain = variables, domain
         self.center, self.half_width = domain.bounds.mean(axis=1), np.ptp(domain.bounds, axis=1) / 2
         self.xi = tuple(map(_shifted, variables, self.center, self.half_width))
@@ -64,7 +66,7 @@ class Atlas:
 
     @cached_property
     def curved(self) -> Frame:
-        """ξ and its squared length, with which a neuron can switch along a sphere as well as along a plane."""
+        """ξ and its squared length, with which a neuron can switch along a sphere as well as a plane."""
         square = " + ".join(
             f"{factor!r}*({xi})^2" for factor, xi in zip(self.metric.tolist(), self.xi, strict=False)
         )
@@ -93,13 +95,15 @@ class Atlas:
             Patch(p.chart + times, p.stretch + (1.0,) * len(times)) for p in (holes + corners)[:_MOST_CHARTS]
         ]
 
-    def interfaces(self, equation: Expr) -> list[Patch]:
-        """One chart that knows on which side of each jump or kink in the equation's coefficients a point lies.
+    @cached_property
+    def interfaces(self) -> list[Patch]:
+        """One chart that knows on which side of each jump or kink of the coefficients a point lies.
 
         Its inputs are as smooth as u must be there, since no point would reveal a break in u or its slope.
         """
         rows = self._domain.uniform.sample(1000, np.random.default_rng(0))
-        inputs, sides = [], []
+        equation, inputs = self._equation, []
+        sides: list[Array] = []
         for z in _switching_surfaces(equation):
             text, values = spell(z, self._variables), evaluator([z])(rows)[0]
             side = np.sign(values) * np.sign(values[0])
@@ -111,48 +115,32 @@ class Atlas:
             return []
         return [Patch((*self.xi, *inputs), (0.4,) * len(self.xi) + (0.05,) * len(inputs))]
 
-    def layers(self, trained: Model, best: Model, rows: Array, shares: Array) -> list[Patch]:
-        """A chart for each distinct layer that the steep neurons of a ``trained`` tanh network have found.
+    @cached_property
+    def walls(self) -> list[Patch]:
+        """Charts for the boundary layers that a small highest derivative can cause at the faces of a box."""
+        domain, equation, dimension = self._domain, self._equation, len(self.xi)
+        if not isinstance(domain, Region) or not isinstance(domain.shapes[0], Box) or dimension > 3:
+            return []
+        rows, patches = domain.uniform.sample(200, np.random.default_rng(0)), []
+        state = {unknown(axes): number(0.5) for axes in equation.derivatives}
+        for axis, scale in enumerate(self.half_width):
+            terms = [substitute(partial(equation, unknown([axis] * order)), state) for order in range(3)]
+            value, first, second = np.median(np.abs(evaluator(terms)(rows)), axis=1)
+            rate = scale * (first / second + np.sqrt(value / second) if second else value / first)
+            if _WALL_RATE < rate < 1e9:
+                for side in (-1, 1):
+                    layer = np.zeros(self.curved.size + 1)
+                    layer[axis], layer[-1] = rate, side * rate
+                    patches.append(self.across(layer))
+        return patches
 
-        Each is then moved to where the ``best`` solution so far is steepest.
-        """
-        v, w, b, _ = trained.network.unpack(trained.weights)
-        z, slopes = trained.switches(rows)
-        slopes = (
-            np.linalg.norm(slopes * self.half_width[:, None, None], axis=0) / np.cosh(z.clip(-30, 30)) ** 2
-        )
-        peaks = slopes.max(axis=0)
-        importance = np.abs(v) * peaks**2
-        chosen: list[int] = []
-        for j in np.argsort(-importance):
-            if (
-                peaks[j] > _LAYER_SLOPE
-                and importance[j] > 0.1 * importance.max()
-                and len(chosen) < _MOST_LAYERS
-            ):
-                # A neuron that switches close to a chosen one belongs to the same layer.
-                gaps = [
-                    np.average(np.abs(z[:, k]), weights=shares * slopes[:, j] ** 2) / peaks[k] for k in chosen
-                ]
-                chosen += [j] if min(gaps, default=1) > 0.1 else []
-        gradient = (
-            best.derivatives(rows, [(axis,) for axis in range(len(self.xi))]) * self.half_width[:, None]
-        )
-        weights = shares * np.linalg.norm(gradient, axis=0) ** 4
-        inputs = np.column_stack([trained.frame.inputs(rows), np.ones(len(rows))])
-        neurons = [
-            _centred(np.append(w[:, j], b[j]), inputs, weights * (np.abs(z[:, j]) < 0.1 * peaks[j] + 2))
-            for j in chosen
-        ]
-        return [self._across_layer(trained.frame, neuron) for neuron in neurons]
-
-    def _across_layer(self, frame: Frame, neuron: Array) -> Patch:
-        z = " + ".join(
-            f"{a!r}*({text})" for a, text in zip(neuron.tolist(), (*frame.charts[0], "1"), strict=True)
-        )
+    def across(self, layer: Array) -> Patch:
+        """A chart that stretches a layer, given as a neuron's weights on the inputs of ``curved`` and its bias."""
+        terms = zip(layer.tolist(), (*self.curved.charts[0], "1"), strict=True)
+        z = " + ".join(f"{weight!r}*({text})" for weight, text in terms)
         # This is asinh(z), without cancellation on either side.
         across = f"where({z} < 0, -log(sqrt(({z})^2 + 1) - ({z})), log(sqrt(({z})^2 + 1) + ({z})))"
-        linear, bend = np.split(np.abs(neuron[:-1]), [len(self.xi)])
+        linear, bend = np.split(np.abs(layer[:-1]), [len(self.xi)])
         # A flat layer's own coordinate replaces the axis that crosses it.
         along = [
             xi
@@ -172,7 +160,7 @@ class Atlas:
         square = " + ".join(f"({offset})^2" for offset in offsets)
         return Patch(
             (f"log({square})", *(f"{offset}/sqrt({square})" for offset in offsets)),
-            (1.5, *[0.65] * len(offsets)),
+            (1.0, *[0.45] * len(offsets)),
         )
 
     def _around_corner(self, corner: Array, pole: Array, angle: float) -> Patch:
@@ -187,7 +175,7 @@ class Atlas:
         )
         (x, y), (p, q) = self._offsets(corner + gap * (pole - corner)), self._offsets(pole)
         modulus = f"((({x})^2 + ({y})^2)/(({p})^2 + ({q})^2))^{min(0.5, np.pi / (2 * angle)) / 2!r}"
-        return Patch((modulus, f"atan2(({y})*({p}) - ({x})*({q}), ({x})*({p}) + ({y})*({q}))"), (1.0, 1.0))
+        return Patch((modulus, f"atan2(({y})*({p}) - ({x})*({q}), ({x})*({p}) + ({y})*({q}))"), (0.8, 0.6))
 
     @cached_property
     def _corners(self) -> list[tuple[Array, Array, float]]:
@@ -212,19 +200,6 @@ class Atlas:
         for axis in self._time:
             points = np.insert(points, axis, self.center[axis], axis=1)
         return self._domain.contains(points)
-
-
-def _centred(neuron: Array, inputs: Array, weights: Array) -> Array:
-    """The neuron whose switch best fits the weighted points, if they form a thin layer near that of ``neuron``."""
-    if not weights.sum() > 0:
-        return neuron
-    rooted = inputs * np.sqrt(weights / weights.sum())[:, None]
-    others = np.arange(len(neuron)) != np.abs(neuron[:-1]).argmax()
-    fitted = neuron.copy()
-    fitted[others] -= np.linalg.lstsq(rooted[:, others], rooted @ neuron, rcond=1e-6)[0]
-    thickness = np.linalg.norm(rooted @ fitted)
-    # For u = tanh(z) these weights have a thickness of 0.38 in z; a little steeper leaves room to sharpen.
-    return fitted * 0.45 / thickness if 0.01 < thickness < 1 else neuron
 
 
 def _switching_surfaces(equation: Expr) -> Iterator[Expr]:

@@ -18,7 +18,7 @@ from pyml.core.status import Status
 from pyml.core.trace import Trace
 from pyml.pde.auto import points
 from pyml.pde.auto.bands import BandTrack, banded_model
-from pyml.pde.auto.charts import Patch
+from pyml.pde.auto.layers import LayerTrack
 from pyml.pde.auto.output_layer import fitted_to, gauss_newton_step
 from pyml.pde.auto.task import Task
 from pyml.pde.auto.track import Candidate, Track, from_tree, judge, to_tree
@@ -31,7 +31,9 @@ from pyml.pde.problem import Problem
 
 # With no tolerance given, a run aims for the first estimate, and counts as converged within the second.
 AIM = 1e-10
-ACCEPTABLE = 1e-6
+ACCEPTABLE = 1e-5
+# Once the answer is acceptable, the work that may be spent in all on further digits.
+_POLISH_WORK = 5.0
 # From this sensitivity on, the conditions do not determine u.
 _UNDETERMINED = 1e8
 # The leading track gets at most this many times the work of another.
@@ -44,14 +46,14 @@ class Settings:
     """The options of ``auto``; ``pyml.pde.solve`` describes them."""
 
     tol: float | None = None
-    time_limit: float = 30.0
+    time_limit: float = 60.0
     neurons: int = 3000
 
     def __post_init__(self) -> None:
         if self.tol is not None and check_positive("tol", self.tol) >= 1:
             raise InputError(f"tol is a relative error, so it must be below 1, not {self.tol}")
         check_positive("time_limit", self.time_limit)
-        neurons = check_count("neurons", self.neurons, 32)
+        neurons = check_count("neurons", self.neurons, 64)
         check_memory(f"a network of {neurons} neurons", 24 * neurons**2)
 
 
@@ -107,12 +109,10 @@ class _Search:
         assert turn is not None
         track = replace(turn)  # If the backend dies in mid-step, the state stays whole.
         rng = np.random.default_rng([self.seed, list(self.tracks).index(track.name), track.steps + 1])
-        patches = self._patches(track, rng)
-        if track.name == "layers" and not patches:
-            track.work = 1.2 * track.work + 0.05  # Look again later.
+        candidate = track.step(self.task, self.best, self.tracks["tanh"].model, rng)
+        if candidate is None:
             self.tracks[track.name] = track
             return
-        candidate = track.step(self.task, self.best, patches, rng)
         if candidate.estimate <= (self.settings.tol or ACCEPTABLE) and candidate.misfit < self.best.misfit:
             # A pass must also hold on many more points, lest a narrow feature has slipped between the few.
             samples = points.sample(self.task, candidate.model, _FINAL_POINTS, rng, held_out=True)
@@ -133,7 +133,7 @@ class _Search:
             return Status.STALLED
         if self.steps and best.estimate <= (self.settings.tol or AIM):
             return Status.CONVERGED
-        if track is None or self._is_stuck():
+        if track is None or self._is_stuck(track):
             return Status.CONVERGED if self._passes(best) else Status.STALLED
         work = self.trace["work"][-1]
         expected = track.next_work(self.task) * (self._seconds() / work if work > 1 else 0)
@@ -188,35 +188,18 @@ class _Search:
             lag = misfit / max(self.best.misfit, 1e-300) if track.steps else 1
             return (track.work + track.next_work(self.task)) * min(max(lag, 1), math.sqrt(_MOST_FAVOUR)) ** 2
 
-        limit = self.settings.neurons
         return min(
-            (
-                t
-                for t in self.tracks.values()
-                if t.neurons <= (limit if isinstance(t, BandTrack) else limit // 8)
-            ),
-            key=claim,
-            default=None,
+            (t for t in self.tracks.values() if t.fits(self.settings.neurons)), key=claim, default=None
         )
 
-    def _is_stuck(self) -> bool:
-        """Whether much more work has bought little. The better the answer, the sooner that counts."""
+    def _is_stuck(self, track: Track) -> bool:
+        """Whether more work is unlikely to be worth it. The better the answer, the sooner that is so."""
         work, residuals = self.trace["work"], self.trace["residual"]
-        if self.best.residual <= min(ACCEPTABLE, self.settings.tol or 1) or self.best.residual < 1e-10:
-            least, factor, gain = 0.1 if self.best.residual < 1e-9 else 2, 4, 10
-        else:
-            least, factor, gain = 10, 10, 1.2
+        if self._passes(self.best) and work[-1] + track.next_work(self.task) > _POLISH_WORK:
+            return True
+        # Near rounding, four times the work must buy a digit. Otherwise ten times must buy a little.
+        least, factor, gain = (0.1, 4, 10) if self.best.residual < 1e-9 else (10, 10, 1.2)
         return bool(work[-1] > least and residuals[work <= work[-1] / factor][-1] < gain * residuals[-1])
-
-    def _patches(self, track: Track, rng: Generator) -> list[Patch]:
-        if track.name == "singularities":
-            return self.task.atlas.singularities
-        if track.name == "interfaces":
-            return self.task.atlas.interfaces(self.task.problem.constraints[0].residual)
-        if track.name == "layers" and (model := self.tracks["tanh"].model).neurons:
-            sample = points.sample(self.task, model, 2000, rng)[0]
-            return self.task.atlas.layers(model, track.source(self.best), sample.rows, sample.shares)
-        return []
 
     def _record(self, track: str, candidate: Candidate, work: float) -> None:
         self.trace.append(
@@ -244,13 +227,15 @@ def _tracks(task: Task) -> dict[str, Track]:
     ]
     if dimension >= 3:
         tracks.append(TrainedTrack(name="sine", neurons=8 * dimension, model=task.constant(), work=0.1))
-    if atlas.interfaces(task.problem.constraints[0].residual):
+    if atlas.interfaces:
         tracks.append(BandTrack(name="interfaces", plain=0.1, neurons=64 * dimension, model=task.constant()))
+    if atlas.walls:
+        tracks.append(BandTrack(name="walls", plain=0.2, neurons=64 * dimension**2, model=task.constant()))
     if atlas.singularities:
         tracks.append(
             BandTrack(
                 name="singularities",
-                plain=0.45,
+                plain=0.35,
                 neurons=max(256, 48 * len(atlas.singularities)),
                 model=task.constant(),
                 work=0.2,
@@ -258,7 +243,7 @@ def _tracks(task: Task) -> dict[str, Track]:
         )
     if dimension <= 3 and isinstance(task.problem.domain, Region):
         tracks.append(
-            BandTrack(name="layers", plain=0.1, neurons=128 * dimension, model=task.constant(), work=0.5)
+            LayerTrack(name="layers", plain=0.1, neurons=128 * dimension, model=task.constant(), work=0.5)
         )
     return {track.name: track for track in tracks}
 
@@ -293,9 +278,12 @@ def _explain(status: Status, best: Candidate) -> str:
     if status == Status.DIVERGED:
         return "The equation is undefined at every starting point tried; give the problem a guess."
     if best.sensitivity > _UNDETERMINED:
-        return "The equation and its conditions do not determine u: a condition is missing, or the problem is ill-posed."
+        return "The conditions do not determine u: one is missing, or the problem is ill-posed."
     if status == Status.STALLED:
-        return f"The answer is poor, and more work no longer improves it. {estimate} The conditions may conflict, or the solution may not be smooth."
+        return (
+            f"The answer is poorer than asked for, and more work does not help. {estimate} "
+            "The conditions may conflict, or the solution may be too rough for the limit on neurons."
+        )
     if status == Status.TIME_LIMIT:
         return f"The answer is poorer than asked for. {estimate} {status.advice}"
     return ""

@@ -8,11 +8,11 @@ from pyml.pde.auto.task import Sample, Task
 from pyml.pde.domain import Region, grid
 from pyml.pde.model import Model
 
-# Each round halves the neediest cells once; the last few go by the residual.
-_ROUNDS = 20
+# Each round halves the neediest cells once; then a few go by the residual. The first is by dimension.
+_ROUNDS = {1: 20, 2: 14, 3: 10}
 _RESIDUAL_ROUNDS = 2
 # A condition's points are picked from this many times as many.
-_CROWD = 24
+_CROWD = 8
 
 
 def sample(
@@ -33,15 +33,16 @@ def sample(
     if uniform or task.dimension > 3 or not isinstance(task.problem.domain, Region):
         return [task.draw(index, wanted, rng, held_out=held_out) for index, wanted in enumerate(counts)]
     cells = _Cells(task, model, count - count // 5)
-    for done in range(_ROUNDS):
-        cells.refine(cells.need.max(axis=1), 1 / (_ROUNDS - done + (5 if guide else 0)))
+    rounds = _ROUNDS[task.dimension]
+    for done in range(rounds):
+        cells.refine(cells.need.max(axis=1), 1 / (rounds - done + (rounds / 4 if guide else 0)))
     for done in range(_RESIDUAL_ROUNDS if guide else 0):
         cells.refine(cells.residuals(guide or model, rng), 1 / (_RESIDUAL_ROUNDS - done))
     inner = cells.points(rng)
     # The collar only keeps the fit from straying at the boundary, so it stands for little.
     collar = task.problem.domain.collar(count // 5, rng)
     collar = collar[task.defined(0, collar)]
-    shares = np.append(inner.shares, np.full(len(collar), 0.1 / count))
+    shares = np.append(inner.shares, 0.1 / count / task.atlas.nearness(collar) ** 2)
     interior = Sample(np.vstack([inner.rows, collar]), shares / shares.sum())
     return [
         interior,
@@ -97,7 +98,7 @@ class _Cells:
         )
 
     def refine(self, priority: Array, part: float) -> None:
-        """Add a ``part`` of the missing cells by halving those of most priority, each along its neediest axis."""
+        """Add a ``part`` of the missing cells, by halving those of most priority, where they vary most."""
         order = np.argsort(-priority * (self.filled > 0), kind="stable")
         split, kept = np.split(order, [max(1, int(part * (self._count - self.filled.sum())))])
         center, half = self.center[split], self.half[split]

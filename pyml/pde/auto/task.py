@@ -63,7 +63,7 @@ class Task:
 
     def __init__(self, problem: Problem, backend: Backend) -> None:
         self.problem, self.backend, self.dimension = problem, backend, problem.dimension
-        self.atlas = Atlas(problem.variables, problem.domain)
+        self.atlas = Atlas(problem)
         self._compiled = lru_cache(maxsize=8)(partial(Compiled, problem))
         self._plain = self._compiled(Frame.identity(problem.variables))
 

@@ -1,4 +1,4 @@
-"""What the sequences of networks share: their state, their measure of work, and the check on their results."""
+"""What the sequences of networks share: their state, their measure of work, and the check."""
 
 import math
 from collections.abc import Sequence
@@ -8,7 +8,6 @@ from numpy.random import Generator
 
 from pyml.core.types import Tree
 from pyml.pde.auto import points
-from pyml.pde.auto.charts import Patch
 from pyml.pde.auto.task import Task
 from pyml.pde.model import Model
 
@@ -73,12 +72,16 @@ class Track:
     misfit: float = math.inf
     steps: int = 0
 
+    def fits(self, most_neurons: int) -> bool:
+        """Whether the next step is within the limit on size."""
+        return self.neurons <= most_neurons
+
     def next_work(self, task: Task) -> float:
         """About the work of the next step."""
         raise NotImplementedError
 
-    def step(self, task: Task, best: Candidate, patches: Sequence[Patch], rng: Generator) -> Candidate:
-        """Do a slice of work."""
+    def step(self, task: Task, best: Candidate, trained: Model, rng: Generator) -> Candidate | None:
+        """Do a slice of work, given the best solution and the latest tanh network; None if idle."""
         raise NotImplementedError
 
 

@@ -1,6 +1,5 @@
 """Networks whose hidden layer is trained: few neurons on few points first, then more of both."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +9,6 @@ from scipy.linalg import blas
 from pyml.core.types import Array
 from pyml.lsq.options import Options, State
 from pyml.pde.auto import points
-from pyml.pde.auto.charts import Patch
 from pyml.pde.auto.output_layer import fitted_to, gauss_newton_step, row_blocks
 from pyml.pde.auto.task import Sample, Task
 from pyml.pde.auto.track import Candidate, Track, judge
@@ -46,11 +44,14 @@ class TrainedTrack(Track):
     damping: float = 1e-2
     level_steps: int = 0
 
+    def fits(self, most_neurons: int) -> bool:
+        return self.model.network.size(self.neurons) <= most_neurons / 2
+
     def next_work(self, task: Task) -> float:
         weights, rows = self.model.network.size(self.neurons), self._rows()
         return 0.03 + _ITERATIONS * (1.5e-3 + 1e-9 * rows * weights * (10 + weights / 50))
 
-    def step(self, task: Task, best: Candidate, patches: Sequence[Patch], rng: Generator) -> Candidate:
+    def step(self, task: Task, best: Candidate, trained: Model, rng: Generator) -> Candidate:
         self.work += self.next_work(task)
         model = self.model if self.model.neurons else self._first(task, best, rng)
         samples = points.sample(task, model, self._rows(), rng, guide=model)
@@ -99,8 +100,8 @@ class TrainedTrack(Track):
 def _candidates(task: Task, model: Model, sample: Sample, count: int, rng: Generator) -> tuple[Array, Array]:
     """Neurons of many steepnesses that switch where the residual is large.
 
-    They face at random, along ∇u, like a neuron that switches nearby, or along a plane or a sphere through other
-    such points.
+    They face at random, along ∇u, like a neuron that switches nearby, or along a plane or a sphere
+    through other such points.
     """
     dimension, scale = task.dimension, task.atlas.half_width[:, None]
     chances = np.nan_to_num(sample.shares * task.misfit(model, 0, sample.rows).residuals ** 2, posinf=0)
@@ -138,7 +139,7 @@ def _most_useful(
     for rows in row_blocks(task.backend, wide, collocation):
         gram = blas.dsyrk(1.0, rows, 1.0, gram, trans=1, overwrite_c=True)
     gram += np.triu(gram, 1).T
-    # Cholesky's factorisation with chosen pivots: the present neurons and the constant, then the best of the pool.
+    # Cholesky with chosen pivots: the present neurons and the constant, then the best of the pool.
     factor, pivots = np.zeros((model.neurons + 1 + count, size)), [*range(model.neurons), size - 2]
     ridge = 1e-6 * gram.diagonal() + 1e-300
     lengths, overlaps, free = gram.diagonal() + ridge, gram[-1].copy(), np.arange(size) < wide.neurons
