@@ -271,12 +271,8 @@ class _Run:
         options = asdict(self.level.options)
         counts = {"nfev": problem.nfev, "njev": problem.njev}
         return LeastSquaresResult(
-            x=state.x,
-            status=state.status,
+            **state.result_fields(),
             method=self.method,
-            loss=state.loss,
-            gradient_norm=state.gradient_norm,
-            iterations=state.iteration,
             seconds=time.perf_counter() - self.started,
             trace=Trace(self.trace),
             settings={**self.limits, **{name: options[name] for name in _TUNABLE}},

@@ -125,6 +125,11 @@ class State:
     gradient_norm: float = np.nan
     status: Status = Status.RUNNING
 
+    def result_fields(self) -> Tree:
+        """The fields of a ``Result`` that the state decides."""
+        shared = {name: getattr(self, name) for name in ("x", "status", "loss", "gradient_norm")}
+        return {**shared, "iterations": self.iteration}
+
     def to_tree(self) -> Tree:
         """The state as a run file holds it."""
         return {**vars(self), "status": str(self.status)}

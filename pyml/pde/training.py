@@ -175,12 +175,8 @@ class _Run:
         state, info = self.state, self._info()
         detail = "The residual or its gradient is not finite at the starting weights."
         return Result(
-            x=state.x,
-            status=state.status,
+            **state.result_fields(),
             method=self.method,
-            loss=state.loss,
-            gradient_norm=state.gradient_norm,
-            iterations=state.iteration,
             seconds=self.seconds,
             trace=Trace(self.trace),
             backend=self.backend.name,
