@@ -15,6 +15,7 @@ from pyml.experiments.plots import line_style, new_figure
 from pyml.experiments.report import Report, Request
 from pyml.experiments.sweep import Job, Sweep
 from pyml.experiments.trials import failures, refuse_data
+from pyml.montecarlo.curvature import smoothness
 from pyml.montecarlo.multifidelity import mfmc
 
 _A, _B = 5.0, 0.1
@@ -120,7 +121,7 @@ def svrg(sweep: Sweep, request: Request) -> Report:
     )
     for problem, pair in zip(problems, zip(panels[::2], panels[1::2], strict=True), strict=True):
         start = {} if request.data else {"x0": [2.25, 2.25]}
-        groups = _svrg_entries(problem.objective.n, start, tune=not request.quick)
+        groups = _svrg_entries(problem.objective, start, tune=not request.quick)
         for panel, (title, entries) in zip(pair, groups.items(), strict=True):
             comparison = compare(sweep, problem, entries, rules)
             comparison.draw(panel)
@@ -132,17 +133,17 @@ def svrg(sweep: Sweep, request: Request) -> Report:
     return Report("Multifidelity SVRG, Figures 5 to 7 and 24", rows, list(dict.fromkeys(notes)), figure)
 
 
-def _svrg_entries(n: int, start: Tree, *, tune: bool) -> dict[str, list[Entry]]:
+def _svrg_entries(objective: Any, start: Tree, *, tune: bool) -> dict[str, list[Entry]]:
     random = start | {"snapshot": "random"}
-    late_decay = random | {"decay_start": 5}
-    sampled = random | {"sample_size": n // 2}
+    decaying = random | {"decay_start": 1}
+    sampled = random | {"sample_size": objective.n // 2}
     return {
         "full snapshot gradient": [
-            Entry("gradient descent", "gd", start),
+            Entry("gradient descent, step 1/L", "gd", start | {"step": 1 / smoothness(objective)}),
             Entry("SGD, 1/t", "sgd", start | {"schedule": "1/t"}, tune),
             Entry("SVRG, fixed", "svrg", random, tune),
-            Entry("SVRG, 1/t", "svrg", late_decay | {"schedule": "1/t"}, tune),
-            Entry("SVRG, 1/√t", "svrg", late_decay | {"schedule": "1/sqrt(t)"}, tune),
+            Entry("SVRG, 1/t", "svrg", decaying | {"schedule": "1/t"}, tune),
+            Entry("SVRG, 1/√t", "svrg", decaying | {"schedule": "1/sqrt(t)"}, tune),
             Entry("multifidelity SVRG", "mf-svrg", random),
         ],
         "snapshot gradient on half the rows": [

@@ -1,12 +1,12 @@
 """Fits on a local Dask cluster of two worker processes.
 
-The data is generated in the shape of HIGGS, in an HDF5 file that is in the page cache. The full 11,000,000 x
-28 (2.46 GB) is read from the file on every pass, by `pyml fit --workers 2` as a new process. Its memory is
-the highest sum, sampled every 20 ms, of the resident sizes of the driver, the scheduler and the workers, and
-its reads include one for the coarse sample and one for the accuracy. Against dask-glm, the first 4,000,000
-rows and a column of ones are persisted on the workers in eight chunks, and there is no penalty, which its
-Newton solver lacks. Each of its five solvers gets the loosest power of ten as tolerance that reaches a gap
-of 1e-9, and is stopped once it is slower than the fastest so far. Gaps are worked out by NumPy alone.
+The first row is `pyml fit --workers 2` as a new process, on generated data of the shape of HIGGS (2.46 GB)
+in an HDF5 file that is in the page cache. Its memory is the highest sum, sampled every 20 ms, of the
+resident sizes of all its processes, and its reads include one for the coarse sample and one for the accuracy.
+Against dask-glm, the data and a column of ones are held by the workers in eight chunks, and there is no
+penalty, which its Newton solver lacks. Each of its five solvers gets the loosest power of ten as tolerance
+that reaches a gap of 1e-9, with no normalising pass, and is stopped once it is slower than the fastest so
+far. Gaps are worked out by NumPy alone.
 """
 
 import json
@@ -17,15 +17,17 @@ import tempfile
 import time
 import warnings
 from contextlib import suppress
+from functools import partial
+from itertools import cycle
 from pathlib import Path
 
-import dask
 import dask.array as da
 import h5py
 import numpy as np
 import psutil
 from dask_glm import algorithms
 from distributed import wait
+from generated import tall_set
 from harness import best_time, duration, report
 from higgs_shape import COLUMNS, ROWS, generated_file
 from scipy.special import expit
@@ -66,7 +68,7 @@ def from_disk():
 
 def newton_minimum(X, y):
     w = np.zeros(X.shape[1])
-    for rows in [100_000] * 8 + [len(y)] * 3:
+    for rows in [100_000] * 8 + [len(y)] * 4:
         A, p = X[:rows], expit(X[:rows] @ w)
         w -= np.linalg.solve((A.T * (p * (1 - p))) @ A, (p - y[:rows]) @ A)
     return mean_loss(X, y, w)
@@ -94,31 +96,42 @@ def time_to_gap(solve, loosest, reached, limit):
         finally:
             signal.setitimer(signal.ITIMER_REAL, 0)
         if reached(w):
-            return seconds
+            return min(seconds, best_time(partial(solve, tol), repeats=1))
     return np.inf
 
 
-def read_rows(start, stop):
-    with h5py.File(generated_file()) as file:
-        return np.column_stack([file["X"][start:stop], np.ones(stop - start)])
+def spread(client, array):
+    """Eight chunks of rows, held by the workers in turn."""
+    pieces, workers = np.array_split(array, 8), cycle(client.nthreads())
+    futures = [client.scatter(piece, workers=[next(workers)]) for piece in pieces]
+    chunks = [
+        da.from_delayed(future, piece.shape, float) for future, piece in zip(futures, pieces, strict=True)
+    ]
+    return client.persist(da.concatenate(chunks))
 
 
-def against_dask_glm():
+def higgs_shape():
     with h5py.File(generated_file()) as file:
-        X, y = read_rows(0, PEER_ROWS), file["y"][:PEER_ROWS].astype(float)
+        against_dask_glm("in the shape of HIGGS", file["X"][:PEER_ROWS], file["y"][:PEER_ROWS])
+
+
+def tall():
+    against_dask_glm("of condition 1e4", *tall_set())
+
+
+def against_dask_glm(kind, X, y):
+    case = f"generated {X.shape[0]:,} x {X.shape[1]} {kind}, persisted"
+    X, y = np.column_stack([X, np.ones(len(X))]), (y > 0).astype(float)
     minimum = newton_minimum(X, y)
 
     def reached(w):
         return mean_loss(X, y, np.asarray(w)) - minimum <= GAP
 
     with connect(workers=2) as client, warnings.catch_warnings(action="ignore"):
-        rows = PEER_ROWS // 8
-        pieces = [dask.delayed(read_rows)(start, start + rows) for start in range(0, PEER_ROWS, rows)]
-        features = da.concatenate([da.from_delayed(piece, (rows, COLUMNS + 1), float) for piece in pieces])
-        chunks = client.persist([features, da.from_array(y.astype(np.int8), rows).astype(float)])
+        chunks = spread(client, X), spread(client, y)
         wait(chunks)
         model = pyml.LogisticRegression(penalty=None, fit_intercept=False).fit(*chunks)
-        seconds = best_time(lambda: model.fit(*chunks))
+        seconds = best_time(lambda: model.fit(*chunks), repeats=3, budget=5)
         plain = {"normalize": False, "max_iter": 500}
         solvers = {
             "newton": lambda tol: algorithms.newton(*chunks, tol=tol, **plain),
@@ -133,15 +146,13 @@ def against_dask_glm():
             times[name] = time_to_gap(
                 solve, 100 if name == "lbfgs" else 0.1, reached, limit=min([40, *times.values()])
             )
-    print(times, file=sys.stderr)
     best = min(times, key=times.get)
     ratio = times[best] / seconds
     peer, met = f"dask-glm {best} {duration(times[best])}", bool(ratio >= 5 and reached(model.coef_[0]))
-    case = f"generated {PEER_ROWS:,} x {COLUMNS}, persisted"
     report(case, duration(seconds), peer, f"{ratio:.3g}x faster", "at least 5x", met)
 
 
 if __name__ == "__main__":
-    cases = {"disk": from_disk, "dask-glm": against_dask_glm}
+    cases = {"disk": from_disk, "higgs-shape": higgs_shape, "tall": tall}
     for name in sys.argv[1:] or cases:
         cases[name]()
