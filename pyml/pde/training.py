@@ -1,7 +1,7 @@
 """Training as published: LM and MLM on one network and one set of points."""
 
 import time
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -115,8 +115,8 @@ class _Run:
     trace: Trace
     seconds: float = 0.0
     built: int = -1
-    prolongations: tuple[Array, ...] = ()
-    transfers: tuple["Transfer", ...] = ()
+    prolongations: list[Array] = field(default_factory=list)
+    transfers: list["Transfer"] = field(default_factory=list)
 
     def advance(self, iterations: int) -> None:
         """Run one slice, of at most so many iterations."""
@@ -142,7 +142,7 @@ class _Run:
     def _coarsen(self) -> None:
         """Coarsen each level's network in turn, until there are enough levels or one does not shrink."""
         weights, self.built = self.state.x, self.state.iteration
-        self.prolongations = self.transfers = ()
+        self.prolongations, self.transfers = [], []
         while len(self.transfers) + 1 < self.options.levels:
             prolongation = self.backend.prolongation(
                 self.network, self.collocation, weights, self.options.strength
@@ -156,9 +156,9 @@ class _Run:
     def _add_level(self, prolongation: Array) -> None:
         from pyml.lsq.transfer import scaled_transfer
 
-        self.prolongations += (prolongation,)
-        self.transfers += (
-            scaled_transfer(prolongation, self.network.dimension + 2, self.options.operator_scaling),
+        self.prolongations.append(prolongation)
+        self.transfers.append(
+            scaled_transfer(prolongation, self.network.dimension + 2, self.options.operator_scaling)
         )
 
     def restore(self, result: Result) -> None:
