@@ -32,9 +32,9 @@ def cases() -> Iterator[tuple[str, problems.Case, float, float | None]]:
     waves = problems.on_a_line("u_xx + (40*pi)^2*u", 1, "u = 1", "u_n = 40*pi", "sin(40*pi*x) + cos(40*pi*x)")
     yield "Helmholtz, 20 wavelengths", waves, 1e-8, None
     yield "Pentagon, Neumann on two sides", problems.pentagon(), 1e-8, None
-    yield "5-D Poisson, sum of sines", problems.five_dimensions("sin(pi/2*{})", " + "), 1e-4, None
+    yield "5-D Poisson, sum of sines", problems.five_dimensions("sin(pi/2*{})", " + "), 1e-4, 0.7
     yield "5-D Poisson, product of sines", problems.five_dimensions("sin(pi*{})", "*"), 1e-4, None
-    yield "5-D Poisson, Gaussian", problems.five_dimensions("{}^2", " + ", "exp(-({})/2)"), 1e-4, 1
+    yield "5-D Poisson, Gaussian", problems.five_dimensions("{}^2", " + ", "exp(-({})/2)"), 1e-4, 1.5
     yield "Poisson–Boltzmann, four holes", problems.poisson_boltzmann(), 5e-3, 2
     yield "Burgers", problems.burgers(), 2e-2, 10
 

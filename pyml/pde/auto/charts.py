@@ -17,7 +17,7 @@ from pyml.pde.expression import Expr, evaluator, number, partial, substitute, un
 from pyml.pde.model import Chart, Frame
 from pyml.pde.parser import TIME, spell
 from pyml.pde.problem import Problem
-from pyml.pde.shapes import Box
+from pyml.pde.shapes import Box, Mask
 
 _MOST_CHARTS = 12
 _MOST_INTERFACES = 8
@@ -89,7 +89,7 @@ class Atlas:
             (hole, hole.bounds.mean(axis=1)) for hole in self._domain.shapes[1:] if len(hole.bounds) > 1
         ]
         holes = [self._around_hole(center) for hole, center in centers if hole.contains(center[None])[0]]
-        corners = [self._around_corner(*corner) for corner in self._corners]
+        corners = self._at_the_start() or [self._around_corner(*corner) for corner in self._corners]
         times = tuple(self.xi[axis] for axis in self._time)
         return [
             Patch(p.chart + times, p.stretch + (1.0,) * len(times)) for p in (holes + corners)[:_MOST_CHARTS]
@@ -118,14 +118,12 @@ class Atlas:
     @cached_property
     def walls(self) -> list[Patch]:
         """Charts for the boundary layers that a small highest derivative can cause at the faces of a box."""
-        domain, equation, dimension = self._domain, self._equation, len(self.xi)
+        domain, dimension = self._domain, len(self.xi)
         if not isinstance(domain, Region) or not isinstance(domain.shapes[0], Box) or dimension > 3:
             return []
-        rows, patches = domain.uniform.sample(200, np.random.default_rng(0)), []
-        state = {unknown(axes): number(0.5) for axes in equation.derivatives}
+        patches = []
         for axis, scale in enumerate(self.half_width):
-            terms = [substitute(partial(equation, unknown([axis] * order)), state) for order in range(3)]
-            value, first, second = np.median(np.abs(evaluator(terms)(rows)), axis=1)
+            value, first, second = self._coefficients(axis)
             rate = scale * (first / second + np.sqrt(value / second) if second else value / first)
             if _WALL_RATE < rate < 1e9:
                 for side in (-1, 1):
@@ -135,7 +133,7 @@ class Atlas:
         return patches
 
     def across(self, layer: Array) -> Patch:
-        """A chart that stretches a layer, given as a neuron's weights on the inputs of ``curved`` and its bias."""
+        """A chart that stretches a layer, given as a neuron on the inputs of ``curved``, bias last."""
         terms = zip(layer.tolist(), (*self.curved.charts[0], "1"), strict=True)
         z = " + ".join(f"{weight!r}*({text})" for weight, text in terms)
         # This is asinh(z), without cancellation on either side.
@@ -148,6 +146,29 @@ class Atlas:
             if axis != linear.argmax() or bend.sum() > 0.1 * linear.max()
         ]
         return Patch((across, *along), (1.7 if along else 1.0, *[0.85] * len(along)))
+
+    def _coefficients(self, axis: int) -> Array:
+        """The typical factors on u and on its first and second derivatives along an axis."""
+        state = {unknown(axes): number(0.5) for axes in self._equation.derivatives}
+        terms = [substitute(partial(self._equation, unknown([axis] * order)), state) for order in range(3)]
+        rows = self._domain.uniform.sample(200, np.random.default_rng(0))
+        return np.median(np.abs(evaluator(terms)(rows)), axis=1)
+
+    def _at_the_start(self) -> list[Patch]:
+        """For diffusion along an interval: similarity coordinates where the initial values meet its ends."""
+        if not (isinstance(self._domain, Region) and (span := self._domain.span)) or len(self.xi) != 2:
+            return []
+        space, time = 1 - span.axis, span.axis
+        (_, _, diffusion), (_, capacity, inertia) = self._coefficients(space), self._coefficients(time)
+        if inertia or not (diffusion > 0 and capacity > 0):
+            return []
+        width, patches = self.half_width[space], []
+        age = _shifted(TIME, span.start, width**2 * capacity / (4 * diffusion))
+        for end in self._domain.bounds[space]:
+            offset = _shifted(self._variables[space], end, width)
+            radius = f"sqrt(({offset})^2 + {age} + 1e-30)"
+            patches.append(Patch((radius, f"{offset}/{radius}"), (0.8, 1.5)))
+        return patches
 
     def _offsets(self, point: Array) -> list[str]:
         return [
@@ -196,7 +217,7 @@ class Atlas:
                 corners.append((vertex, (vertex + end) / 2, angle))
         return sorted(corners, key=lambda corner: -corner[2])[:_MOST_CHARTS]
 
-    def _contains(self, points: Array) -> Array:
+    def _contains(self, points: Array) -> Mask:
         for axis in self._time:
             points = np.insert(points, axis, self.center[axis], axis=1)
         return self._domain.contains(points)

@@ -7,9 +7,12 @@ resumed run repeats an unbroken one.
 import math
 import time
 from dataclasses import asdict, dataclass, replace
+from functools import cache
+from pathlib import Path
 
 import numpy as np
 from numpy.random import Generator
+from threadpoolctl import ThreadpoolController
 
 from pyml.bridge import JuliaError
 from pyml.core.errors import InputError, check_count, check_memory, check_positive
@@ -76,11 +79,22 @@ def run(
             )
             if callback and callback(progress):
                 return search.result(Status.INTERRUPTED)
-            with np.errstate(all="ignore"):
+            with np.errstate(all="ignore"), _numpy_blas().limit(limits=1):
                 search.advance()
     except JuliaError as error:
         return replace(search.result(Status.FAILED), detail=f"{error} {Status.FAILED.advice}")
     return search.result(status)
+
+
+@cache
+def _numpy_blas() -> ThreadpoolController:
+    """NumPy's own BLAS, where SciPy has another. It has only small products to do, and its idle threads would
+    spin on the cores that SciPy's factorisations need."""
+    pools = ThreadpoolController().select(user_api="blas")
+    paths = [pool["filepath"] for pool in pools.info()]
+    return pools.select(
+        filepath=[path for path in paths if len(paths) > 1 and "numpy" in Path(path).parent.name]
+    )
 
 
 class _Search:
@@ -197,8 +211,10 @@ class _Search:
         work, residuals = self.trace["work"], self.trace["residual"]
         if self._passes(self.best) and work[-1] + track.next_work(self.task) > _POLISH_WORK:
             return True
-        # Near rounding, four times the work must buy a digit. Otherwise ten times must buy a little.
-        least, factor, gain = (0.1, 4, 10) if self.best.residual < 1e-9 else (10, 10, 1.2)
+        if self.best.residual < 1e-9:  # Near rounding, four times the work must buy a digit.
+            least, factor, gain = 0.1, 4, 10.0
+        else:  # A network that is still too small to resolve anything gains little, until it gains all.
+            least, factor, gain = 10, 8, 2 if self.best.residual < 0.3 else 1.2
         return bool(work[-1] > least and residuals[work <= work[-1] / factor][-1] < gain * residuals[-1])
 
     def _record(self, track: str, candidate: Candidate, work: float) -> None:
