@@ -6,14 +6,19 @@ import numpy as np
 
 from pyml.core.types import Array
 from pyml.finitesum.jit import inline, kernel
-from pyml.finitesum.simd import opaque
 
 # Added to a diagonal in proportion to it, so that the scale of a column does not matter.
 _RIDGE = 1e-14
+# LAPACK is faster from this size on.
+_LARGE = 200
 
 
 def factor(blocks: Array) -> tuple[Array, Array]:
-    """The lower factors of a stack of finite matrices, and the ridge that it added to their diagonals."""
+    """Factors in the lower triangles, and the ridges added, for finite matrices that it may overwrite."""
+    if blocks.shape[1] < _LARGE:
+        ridges = np.empty(blocks.shape[:2])
+        _factor_blocks(blocks, ridges)
+        return blocks, ridges.ravel()
     diagonal = blocks.reshape(len(blocks), -1)[:, :: blocks.shape[1] + 1]
     original, ridge = np.where(diagonal > 0, diagonal, 1.0), _RIDGE
     while True:
@@ -28,14 +33,13 @@ def factor(blocks: Array) -> tuple[Array, Array]:
 
 @inline
 def factor_small(H: Array, ridge: Array) -> None:
-    """``factor`` inside a kernel, in place, for one matrix too small to need LAPACK."""
+    """Factor one matrix in place. A pivot that rounding has eaten becomes its ridge."""
     for i in range(len(H)):
         ridge[i] = 10 * _RIDGE * H[i, i] if H[i, i] else 1.0
         for j in range(i + 1):
-            rest, k = H[i, j], 0
-            while k < j:
+            rest = H[i, j]
+            for k in range(j):
                 rest -= H[i, k] * H[j, k]
-                k = opaque(k + 1)
             H[i, j] = rest / H[j, j] if j < i else math.sqrt(max(rest, 0.0) + ridge[i])
 
 
@@ -51,6 +55,12 @@ def solve_factored(L: Array, v: Array) -> None:
         known = v[i] = v[i] / L[i, i]
         for j in range(i):
             v[j] -= known * L[i, j]
+
+
+@kernel
+def _factor_blocks(blocks: Array, ridges: Array) -> None:
+    for block in range(len(blocks)):
+        factor_small(blocks[block], ridges[block])
 
 
 @kernel

@@ -2,14 +2,18 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from pyml.core.types import Array, Tree
 from pyml.finitesum.bounds import NewtonTest, penalty_bound
+from pyml.finitesum.direct import Direct, is_small
 from pyml.finitesum.driver import Point
+from pyml.finitesum.dual import sweep_dual
 from pyml.finitesum.ladder import Ladder
-from pyml.finitesum.linear import LinearSum, check_first_point
+from pyml.finitesum.linear import LinearObjective, LinearSum, check_first_point
+from pyml.finitesum.objective import FiniteSum
 from pyml.finitesum.preconditioners import Form, Preconditioner, centred
 from pyml.finitesum.stage import Stage
 
@@ -40,7 +44,7 @@ class Climb:
     @classmethod
     def start(cls, ladder: Ladder, x: Array, tol: float) -> "Climb":
         """Do all the work on the coarse levels, and evaluate the first point on the finest."""
-        climb = cls(_ascend(ladder, x))
+        climb = cls(_ascend(ladder, x, tol))
         climb._assess(tol)
         return climb
 
@@ -109,33 +113,52 @@ class Climb:
         self.hope = min(self.gap, ideal * self.doubt)
 
 
-def _ascend(ladder: Ladder, x: Array) -> Stage:
+def _ascend(ladder: Ladder, x: Array, tol: float) -> Stage:
     """Solve each coarse level to within its sampling error, and return the finest level's optimiser."""
     finest, first, ceiling = len(ladder.levels) - 1, 0, math.inf
     if isinstance(coarsest := ladder.levels[0], LinearSum):
-        first = finest if x.any() else 0  # A warm start would be lost on the coarse levels.
+        if x.any():
+            first = finest  # A warm start would be lost on the coarse levels.
+            x = centred(x, coarsest.model.n_outputs) if coarsest.model.loss == "multinomial" else x
+        elif not finest and (swept := sweep_dual(coarsest, tol, ladder.rng)) is not None:
+            return Stage.enter(ladder, 0, _first_point(coarsest, swept), None)
         ceiling = _POOR_START * coarsest.loss(np.zeros_like(x)) if finest or x.any() else math.inf
-        x = centred(x, coarsest.model.n_outputs) if coarsest.model.loss == "multinomial" else x
     preconditioner = None
     for level in range(first, finest + 1):
         objective = ladder.levels[level]
-        point = check_first_point(objective, Point(x, *objective.loss_gradient(x)))
+        if level < finest and is_small(objective):
+            x = _settle_directly(objective, x)
+            continue
+        point = _first_point(objective, x)
         if point.loss > ceiling:
-            x, preconditioner = np.zeros_like(x), None
-            point = Point(x, *objective.loss_gradient(x))
+            point, preconditioner = _first_point(objective, np.zeros_like(x)), None
         stage = Stage.enter(ladder, level, point, preconditioner)
         if level < finest:
-            _settle(stage, _COARSE_SHARE * len(x) / objective.n)
+            _settle(stage)
         x, preconditioner = stage.point.x, stage.preconditioner
     return stage
 
 
-def _settle(stage: Stage, share: float) -> None:
-    """Go on until the gap is about ``share`` of the loss."""
+def _first_point(objective: FiniteSum, x: Array) -> Point:
+    return check_first_point(objective, Point(x, *objective.loss_gradient(x)))
 
-    def shortfall() -> float:
-        return stage.decrement / (2 * share * abs(stage.point.loss) + 1e-300)
 
+def _shortfall(search: Stage | Direct, n: int) -> float:
+    """A coarse level's gap over the gap that is good enough for its ``n`` rows."""
+    x, loss, _ = search.point
+    return search.decrement / (2 * _COARSE_SHARE * len(x) / n * abs(loss) + 1e-300)
+
+
+def _settle(stage: Stage) -> None:
+    shortfall = partial(_shortfall, stage, stage.ladder.levels[stage.level].n)
     while shortfall() > 1 and stage.spent < _COARSE_EVALUATIONS and stage.step(shortfall()):
         if shortfall() > 1:
             stage.renew_if_it_pays(shortfall())
+
+
+def _settle_directly(objective: LinearObjective, x: Array) -> Array:
+    search = Direct(objective, x)
+    for _ in range(_COARSE_EVALUATIONS):
+        if not (_shortfall(search, objective.n) > 1 and search.step(0.0)):
+            break
+    return search.point.x

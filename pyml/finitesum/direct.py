@@ -1,6 +1,7 @@
 """Newton's method for ``auto`` on problems so small that Python's calls would outweigh the arithmetic."""
 
 import math
+from typing import TypeGuard
 
 import numpy as np
 
@@ -9,19 +10,20 @@ from pyml.finitesum.bounds import NewtonTest, penalty_bound
 from pyml.finitesum.checks import check_range
 from pyml.finitesum.cholesky import factor_small, solve_factored
 from pyml.finitesum.driver import Point
-from pyml.finitesum.jit import inline, kernel
+from pyml.finitesum.jit import kernel
 from pyml.finitesum.linear import LinearObjective, check_first_point
 from pyml.finitesum.losses import NEGLIGIBLE, SQUARES, scalar_curvature, scalar_loss
 from pyml.finitesum.objective import FiniteSum
+from pyml.finitesum.outer import add_outer_products, outer_work
 from pyml.finitesum.quasinewton import line_search
-from pyml.finitesum.rows import Matrix, row_axpy, row_dot, row_weight
-from pyml.finitesum.simd import WIDTH, load, multiply_add, opaque, spread, store
+from pyml.finitesum.rows import Matrix, row_weight
+from pyml.finitesum.tiles import tile_combine, tile_scores
 
-# The most multiplications in a Hessian.
-_MOST_WORK = 10**6
+# Roughly in nanoseconds: the most work in an iteration, and the work on a row apart from its Hessian.
+_MOST_WORK, _ROW_WORK = 450_000, 20
 
 
-def is_small(objective: FiniteSum) -> bool:
+def is_small(objective: FiniteSum) -> TypeGuard[LinearObjective]:
     """Whether ``Direct`` applies, and is the fastest way."""
     if (
         not isinstance(objective, LinearObjective)
@@ -29,7 +31,7 @@ def is_small(objective: FiniteSum) -> bool:
         or objective.model.n_outputs > 1
     ):
         return False
-    return (objective.n + objective.dimension) * max(objective.dimension, 2 * WIDTH) ** 2 <= _MOST_WORK
+    return objective.n * (_ROW_WORK + outer_work(objective.dimension, None)) <= _MOST_WORK
 
 
 class Direct:
@@ -38,7 +40,7 @@ class Direct:
     provable = True
 
     def __init__(self, objective: LinearObjective, x: Array) -> None:
-        self._objective, self._room = objective, np.empty((4, objective.n))
+        self._objective, self._room = objective, np.empty((4, objective.n + 3))
         self._accept(self._evaluate(x))
 
     @classmethod
@@ -67,7 +69,7 @@ class Direct:
         objective, samples, p = self._objective, self._objective.samples, len(x)
         objective.cost.gradients += objective.n
         objective.cost.hessian_products += objective.n
-        gradient, step, hessian = np.zeros(p), np.empty(p), np.zeros((p, p + WIDTH))
+        gradient, step, hessian = np.zeros(p), np.empty(p), np.zeros((p, p + 1))
         data = samples.matrix, samples.targets, samples.weights, objective.model.code, objective.penalty
         loss, *test = _newton(*data, x, self._room, gradient, hessian, step)
         self._latest = step, NewtonTest(*test)
@@ -78,20 +80,6 @@ class Direct:
         self.point, (self._direction, test) = point, self._latest
         self.decrement, self.runaway = test.decrement, test.runaway
         self.gap = min(test.bound, penalty_bound(self._objective, point, None))
-
-
-@inline
-def _add_outer_products(X: Matrix, D: Array, H: Array) -> None:
-    """Add the lower triangle of ``Xᵀ diag(D) X``, and an intercept's row. Rows of H have room to run over."""
-    n, d = X.shape
-    for j in range(len(H)):
-        for k in range(0, min(j + 1, d), WIDTH):
-            total, i = load(H, j * H.shape[1] + k, WIDTH), 0
-            while i < n:
-                scale = D[i] * X[i, j] if j < d else D[i]
-                total = multiply_add(spread(scale), load(X, i * d + k, d - k), total)
-                i = opaque(i + 1)
-            store(H, j * H.shape[1] + k, WIDTH, total)
 
 
 @kernel
@@ -109,26 +97,27 @@ def _newton(
 ) -> tuple[float, float, float, float]:
     """Write the gradient and the Newton step, and return the loss and the figures of a ``NewtonTest``."""
     n, d = X.shape
-    z, losses, slopes, D = room[0], room[1], room[2], room[3]
-    intercept, loss = len(x) > d, 0.0
+    Z, R, losses, D = room[:1], room[1:2], room[2], room[3]
+    intercept, loss, balance = len(x) > d, 0.0, 0.0
+    tile_scores(X, 0, n, x, Z)
     for i in range(n):
-        z[i] = row_dot(X, i, x) + (x[d] if intercept else 0.0)
+        Z[0, i] += x[-1] if intercept else 0.0
     for i in range(n):
-        losses[i], slopes[i] = scalar_loss(code, z[i], y[i])
+        losses[i], R[0, i] = scalar_loss(code, Z[0, i], y[i])
     for i in range(n):
-        D[i] = scalar_curvature(code, z[i]) * row_weight(s, i) / n
+        D[i] = scalar_curvature(code, Z[0, i])
     for i in range(n):
         share = row_weight(s, i) / n
-        loss += share * losses[i]
-        row_axpy(X, i, share * slopes[i], g)
-        if intercept:
-            g[d] += share * slopes[i]
-            H[d, d] += D[i]
-    _add_outer_products(X, D, H)
+        R[0, i] *= share
+        D[i] *= share
+        loss, balance = loss + share * losses[i], balance + R[0, i]
+    g[-1] = balance if intercept else 0.0
+    tile_combine(X, 0, n, R, g)
+    add_outer_products(X, 0, d, D[:n], H)
     for j in range(len(x)):
         loss += 0.5 * penalty[j] * x[j] * x[j]
         g[j] += penalty[j] * x[j]
-        H[j, j] += penalty[j]
+        H[j, j] = 2 * H[j, j] + penalty[j]
         step[j] = -g[j]
     ridge = H[:, -1]
     factor_small(H, ridge)
@@ -137,7 +126,8 @@ def _newton(
     for j in range(len(x)):
         decrement -= g[j] * step[j]
         hidden += ridge[j] * step[j] * step[j]
+    tile_scores(X, 0, n, step, R)
     for i in range(0 if code == SQUARES else n):
-        if abs(z[i]) < NEGLIGIBLE and D[i] > 0:
-            stride = max(stride, abs(row_dot(X, i, step) + (step[d] if intercept else 0.0)))
+        if abs(Z[0, i]) < NEGLIGIBLE and D[i] > 0:
+            stride = max(stride, abs(R[0, i] + (step[-1] if intercept else 0.0)))
     return loss, decrement, hidden, stride

@@ -7,10 +7,10 @@ import numpy as np
 from pyml.core.types import Array
 from pyml.finitesum.jit import kernel
 from pyml.finitesum.losses import MULTINOMIAL, NEGLIGIBLE, tile_curvatures
+from pyml.finitesum.outer import add_outer_products, outer_work
 from pyml.finitesum.passes import pass_work, scores
 from pyml.finitesum.rows import Matrix, row_entry, row_span
 from pyml.finitesum.samples import Samples
-from pyml.finitesum.simd import opaque
 from pyml.finitesum.threads import map_chunks, serial_blas, sum_chunks
 
 # Scores are worked out for strips of about this many numbers, which bounds the memory of a pass.
@@ -20,11 +20,7 @@ MAX_POWER = 16
 
 
 def _product_work(width: int) -> float:
-    return 10 + width * (0.9 + 0.022 * width)
-
-
-def _scatter_work(nonzeros: float | None) -> float:
-    return np.inf if nonzeros is None else 15 + nonzeros * (2 + 0.5 * nonzeros)
+    return 15 + width * (1.5 + 0.025 * width)
 
 
 def hessian_work(shape: tuple[int, int], nonzeros: float | None, coupled: bool) -> float:
@@ -33,7 +29,7 @@ def hessian_work(shape: tuple[int, int], nonzeros: float | None, coupled: bool) 
     products = (
         _product_work(K * width)
         if coupled and K > 1
-        else K * min(_product_work(width), _scatter_work(nonzeros))
+        else K * min(_product_work(width), outer_work(width, nonzeros))
     )
     return products + pass_work(width, nonzeros, K) / 2
 
@@ -60,23 +56,8 @@ def _expand(X: Matrix, first: int, d: int, scales: Array, out: Array) -> None:
 
 
 @kernel
-def _scatter(X: Matrix, first: int, d: int, D: Array, out: Array) -> None:
-    """Add to ``out`` an A for which ``A + Aᵀ`` is the sum of ``D[t]`` times each row's outer product."""
-    for t in range(len(D)):
-        start, stop = row_span(X, first + t)
-        for at in range(start, stop):
-            j, value = row_entry(X, first + t, at)
-            scaled = D[t] * value
-            out[j, j] += 0.5 * scaled * value
-            other = at + 1
-            while other < stop:
-                k, partner = row_entry(X, first + t, other)
-                out[j, k] += scaled * partner
-                other = opaque(other + 1)
-            if len(out) > d:
-                out[j, np.uintp(d)] += scaled
-        if len(out) > d:
-            out[d, d] += 0.5 * D[t]
+def _outer_products(X: Matrix, first: int, d: int, D: Array, out: Array) -> None:
+    add_outer_products(X, first, d, D, out)
 
 
 @kernel
@@ -128,14 +109,14 @@ def hessian_sums(block: Samples, code: int, W: Array, coupled: bool) -> Array:
     K, width = W.shape
     coupled = coupled and K > 1
     shape = (1, W.size, W.size) if coupled else (K, width, width)
-    scatter = not coupled and _scatter_work(block.nonzeros) < _product_work(width)
+    halves = not coupled and outer_work(width, block.nonzeros) < _product_work(width)
 
     def task(first: int, last: int) -> Array:
         out = np.zeros(shape)
         for start, D in _curvature_strips(block, code, W, first, last, coupled):
             for k, matrix in enumerate(out):
-                if scatter:
-                    _scatter(block.matrix, start, block.n_features, D[k], matrix)
+                if halves:
+                    _outer_products(block.matrix, start, block.n_features, D[k], matrix)
                 else:
                     _add_products(block, start, D if coupled else np.sqrt(D[k : k + 1]), matrix)
         return out
@@ -144,7 +125,7 @@ def hessian_sums(block: Samples, code: int, W: Array, coupled: bool) -> Array:
         H = sum_chunks(
             task, len(block), hessian_work(W.shape, block.nonzeros, coupled), shape[0] * shape[1] ** 2
         )
-    if scatter:
+    if halves:
         H = H + H.transpose(0, 2, 1)
     if coupled:
         # The rows of diag(p) - p pᵀ sum to zero, which gives its diagonal without cancellation.

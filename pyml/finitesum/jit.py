@@ -11,7 +11,7 @@ from numba.extending import register_jitable
 # Sums may be reordered and fused, but NaN and infinity keep their meaning.
 OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
 
-_INLINED = ("jit", "simd", "rows", "tiles", "losses", "cholesky", "prefetch")
+_INLINED = ("jit", "simd", "rows", "tiles", "losses", "outer", "cholesky", "prefetch")
 _STAMP = zlib.crc32(b"".join(Path(__file__).with_name(f"{name}.py").read_bytes() for name in _INLINED))
 
 

@@ -35,7 +35,7 @@ class Ladder:
     """
 
     def __init__(self, objective: FiniteSum, rng: np.random.Generator) -> None:
-        self.levels, self.reach = [objective], [1.0]
+        self.levels, self.reach, self.rng = [objective], [1.0], rng
         least = max(_LEAST_ROWS, _ROWS_PER_WEIGHT * objective.dimension)
         size = objective.n // _RATIO
         if isinstance(objective, LinearSum):

@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 
 from pyml.core.types import Array, Indices
+from pyml.finitesum.jit import kernel
 from pyml.finitesum.rows import Matrix
+from pyml.finitesum.simd import opaque
 from pyml.finitesum.threads import map_chunks
 
 
@@ -103,7 +105,16 @@ def _take_sparse(X: Matrix, rows: Indices) -> Matrix:
     starts = indptr[:-1][rows]
     lengths = indptr[1:][rows] - starts
     ends = np.concatenate([[0], np.cumsum(lengths)])
-    entries = np.repeat(starts - ends[:-1], lengths)
-    entries += np.arange(len(entries))
+    picked = np.empty(ends[-1], data.dtype), np.empty(ends[-1], indices.dtype)
+    _gather(data, indices, starts, ends, *picked)
     pointer_type = indptr.dtype if ends[-1] <= np.iinfo(indptr.dtype).max else np.int64
-    return _frozen(data.take(entries)), _frozen(indices.take(entries)), _frozen(ends, pointer_type)
+    return _frozen(picked[0]), _frozen(picked[1]), _frozen(ends, pointer_type)
+
+
+@kernel
+def _gather(data: Any, indices: Any, starts: Any, ends: Any, to_data: Any, to_indices: Any) -> None:
+    for row in range(len(starts)):
+        at, shift = np.intp(ends[row]), starts[row] - ends[row]
+        while at < ends[row + 1]:
+            to_data[at], to_indices[at] = data[at + shift], indices[at + shift]
+            at = opaque(at + 1)

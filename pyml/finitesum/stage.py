@@ -99,17 +99,15 @@ class Stage:
 
         The dearer forms open up as iterations pile up, so at worst their cost is in proportion to the rest.
         """
-        since = self.spent - self.renewed_at
-        choice = self._best(self.ladder.options[self.level], _ALLOWANCE * self.spent)
-        if choice is None or choice.price > _ALLOWANCE * since:
+        since, left = self.spent - self.renewed_at, self._iterations_left(shortfall)
+        # A long stretch of slow progress is reason enough not to wait.
+        allowance = _ALLOWANCE * (4 if since >= 8 and left > 20 * since else 1)
+        choice = self._best(self.ladder.options[self.level], allowance * self.spent)
+        if choice is None or choice.price > allowance * since or left <= 1.5 * choice.price + 2:
             return False
-        least_left = 1.5 * choice.price + 2
-        if choice.form == Form.DIAGONAL:
-            # A fresh diagonal gains little, so it gets a small and shrinking share of the work.
-            least_left = 8 * choice.price
-            if since < max(2 * self.renewed_at, 3 * choice.price):
-                return False
-        if self._iterations_left(shortfall) <= least_left:
+        # A fresh diagonal gains little, so it gets a small and shrinking share of the work.
+        early = since < max(2 * self.renewed_at, 3 * choice.price)
+        if choice.form == Form.DIAGONAL and (early or left <= 8 * choice.price):
             return False
         self._renew(choice)
         self._aim()

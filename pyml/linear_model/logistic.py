@@ -22,7 +22,7 @@ from pyml.blocks import open_blocks
 from pyml.core.errors import InputError, check_choice, check_count, check_positive
 from pyml.core.types import Array
 from pyml.finitesum import checks
-from pyml.finitesum.linear import LinearSum
+from pyml.finitesum.linear import LinearObjective, LinearSum
 from pyml.linear_model.classifier import (
     log_probabilities,
     logistic_model,
@@ -201,6 +201,10 @@ class LogisticRegression(ClassifierMixin, BaseEstimator):
         options |= {"x0": self._first_weights(objective)} | (self.solver_options or {})
         result = minimize(objective, "auto" if self.solver in _ALIASES else self.solver, **options)
         self.coef_, self.intercept_ = unpack(objective.model, result.x)
+        if not (result.success or result.detail or objective.l2) and _separates(
+            objective, self.coef_, self.intercept_
+        ):
+            result.detail = "The data are separable, so without a penalty the loss has no minimiser; add one."
         if self._intercept_column:
             self.coef_, self.intercept_ = self.coef_[:, :-1], self.coef_[:, -1] * self.intercept_scaling
         self.classes_ = classes
@@ -327,6 +331,16 @@ def _open(X: Any, y: Any, sample_weight: Any, memory: float | str | None, column
 
         return open_dask(X, y, sample_weight, memory)
     return open_blocks(X, y, sample_weight, memory, columns=columns)
+
+
+def _separates(objective: LinearSum, coef: Array, intercept: Array) -> bool:
+    """Whether every row in memory is on its own side. A slow solver may stop before its loss proves that."""
+    if not isinstance(objective, LinearObjective):
+        return False
+    numbers = partial(_labels, np.arange(max(2, len(coef))))
+    return bool(
+        (_predicted(coef, intercept, numbers, objective.samples.X) == objective.samples.targets).all()
+    )
 
 
 def _dense(coef: Any) -> Array:

@@ -1,9 +1,10 @@
 """Logistic regression: the time of `fit` to a gap of 1e-9, with C = 1 and no intercept.
 
 pyml runs with its defaults. The peer is the fastest of scikit-learn's solvers, glum and three of cyanure's,
-each at the loosest tolerance that reaches the gap, searched by half decades. Both sides get a real set as a
-sparse matrix and, up to 500 columns, as an array, and the better time counts. A peer is stopped once it is
-slower than the best so far. The generated sets are Gaussian, with labels drawn from a logistic model; the
+each at the loosest tolerance that reaches the gap, searched by half decades. A real set is given as an array
+if it is a third full, and otherwise sparse; up to 500 columns, pyml and the Newton solvers try both forms.
+A peer is stopped once it is slower than the best so far.
+The generated sets are Gaussian, with labels drawn from a logistic model; the
 tall set's covariance has condition 1e4, and the wide set's columns are independent. The binary real sets have
 reference optima. The others' are pyml's at a tolerance of 1e-14, checked by the norm of the gradient.
 """
@@ -94,7 +95,8 @@ def gap_bound(X, y, W):
 def search(fit, X, y, optimum, limit, pipe):
     """In a child: tighten the tolerance until a fit succeeds. Report each fit's start, time and outcome."""
     warnings.simplefilter("ignore")
-    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # cyanure prints advice
+    for stream in (sys.stdout, sys.stderr):  # cyanure prints advice
+        os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 
     def attempt(exponent):
         pipe.send(None)
@@ -109,12 +111,12 @@ def search(fit, X, y, optimum, limit, pipe):
     exponent, failed = 3.0, 0.0
     while (outcome := attempt(exponent))[0] > GAP:
         # The first fit may be slow from set-up. After that, a tighter tolerance can only take longer.
-        if exponent > 13 or (failed and outcome[1] > 1.5 * limit):
+        if exponent > 13 or outcome[1] > 1.2 * limit + (0 if failed else 0.04):
             return
         failed, exponent = exponent, exponent + (2 if outcome[0] > 1e3 * GAP else 1)
     while exponent - 0.5 > failed and (looser := attempt(exponent - 0.5))[0] <= GAP:
         exponent, outcome = exponent - 0.5, looser
-    for _ in range(min(REPEATS, int(0.3 / outcome[1])) if outcome[1] < 2 * limit else 0):
+    for _ in range(min(REPEATS, int(0.2 / outcome[1])) if outcome[1] < 1.7 * limit else 0):
         attempt(exponent)
 
 
@@ -145,12 +147,12 @@ def race(name, layouts, y, optimum, target):
         optimum = objective(layouts[0], y, coef)
     assert all(objective(X, y, fit_pyml(X, y)) - optimum <= GAP for X in layouts)
     ours = min(
-        best_time(partial(fit_pyml, X, y), repeats=REPEATS, budget=1 if len(layouts) == 1 else 0.3)
+        best_time(partial(fit_pyml, X, y), repeats=REPEATS, budget=0.2 if X.size < 1e7 else 1.5)
         for X in layouts
     )
     theirs, winner = FIRST_LIMIT, "none"
     for peer, fit in peers(layouts[0], y).items():
-        for X in layouts:
+        for X in layouts if "newton" in peer or peer == "glum" else layouts[:1]:
             if (seconds := peer_time(fit, X, y, optimum, theirs)) < theirs:
                 theirs, winner = seconds, peer
     ratio = theirs / ours
@@ -163,7 +165,9 @@ def race(name, layouts, y, optimum, target):
 def real_set(name):
     X, y = load_svmlight_file(data_dir() / "libsvm" / name)
     X.indices, X.indptr = X.indices.astype(np.int32), X.indptr.astype(np.int32)  # as liblinear needs
-    return [X, X.toarray()] if X.shape[1] <= 500 else [X], np.unique(y, return_inverse=True)[1]
+    layouts = [X, X.toarray()] if X.shape[1] <= 500 else [X]
+    full = X.nnz > X.shape[0] * X.shape[1] / 3
+    return layouts[::-1] if full else layouts, np.unique(y, return_inverse=True)[1]
 
 
 def main(names):

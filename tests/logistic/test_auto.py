@@ -37,7 +37,7 @@ def test_real_sets_reach_their_reference_optima(data_dir, name):
 
 
 @given(
-    shape=st.sampled_from([(30, 50), (400, 4), (3000, 20), (9000, 5)]),
+    shape=st.sampled_from([(30, 50), (400, 4), (3000, 20), (20_000, 5)]),
     classes=st.sampled_from([2, 2, 4]),
     C=st.sampled_from([1e-3, 1.0, 1e3]),
     intercept=st.booleans(),
@@ -104,6 +104,17 @@ def test_rounding_is_given_up_when_an_outlier_ruins_it(generate, gap, without_he
     assert gap(model, X, y) <= 1e-9
 
 
+@pytest.mark.parametrize("intercept", [False, True])
+def test_dual_sweeps_do_most_of_the_work_on_normalised_text(generate, gap, without_hessians, intercept):
+    X, y = generate(500, 400)
+    X = np.where(X > 1.6, X, 0)
+    X, weights = sp.csr_array(X / np.linalg.norm(X, axis=1)[:, None]), np.arange(500) % 3
+    model = LogisticRegression(fit_intercept=intercept).fit(X, y, weights)
+    assert gap(model, X, y, weights) <= 1e-9
+    assert model.n_iter_ <= 2
+    assert model.result_.cost.passes < 18
+
+
 def test_no_penalty_and_no_hessian_stops_on_progress(generate, gap, without_hessians):
     X, y = generate(1500, 40)
     X = X.cumsum(axis=1)
@@ -112,7 +123,7 @@ def test_no_penalty_and_no_hessian_stops_on_progress(generate, gap, without_hess
     assert gap(model, X, y) <= 1e-9
 
 
-@pytest.mark.parametrize("n", [200, 10_000])
+@pytest.mark.parametrize("n", [200, 20_000])
 def test_least_squares_reaches_the_closed_form(generate, n):
     X, _ = generate(n)
     y = X @ np.arange(6) + np.cos(np.arange(n))
@@ -122,7 +133,7 @@ def test_least_squares_reaches_the_closed_form(generate, n):
     np.testing.assert_allclose(result.x, np.linalg.lstsq(X, y)[0], atol=1e-6)
 
 
-@pytest.mark.parametrize("n", [200, 10_000])
+@pytest.mark.parametrize("n", [200, 20_000])
 def test_the_sigmoid_loss_reaches_scipys_minimum(generate, n):
     objective = linear_objective("sigmoid", *generate(n), intercept=True)
     expected = scipy.optimize.minimize(objective.loss_gradient, np.zeros(7), jac=True, tol=1e-10).fun
@@ -154,7 +165,7 @@ def test_a_users_own_sum_climbs_the_ladder_too(generate, l2):
 def test_a_resumed_run_equals_an_unbroken_one(generate, request, tmp_path, case):
     if case == "wide":
         request.getfixturevalue("without_hessians")
-    n, d = {"small": (200, 5), "wide": (150, 120)}.get(case, (10_000, 6))
+    n, d = {"small": (200, 5), "wide": (150, 120)}.get(case, (20_000, 6))
     X, y = generate(n, d, 3 if case == "multinomial" else 2, signal=5)
     loss = "multinomial" if case == "multinomial" else "logistic"
     objective = huber_sum(X, y, 0) if case == "custom" else linear_objective(loss, X, y, intercept=True)
@@ -167,7 +178,7 @@ def test_a_resumed_run_equals_an_unbroken_one(generate, request, tmp_path, case)
     assert (resumed.status, resumed.cost, resumed.iterations) == ("converged", whole.cost, whole.iterations)
 
 
-@pytest.mark.parametrize("n", [200, 10_000])
+@pytest.mark.parametrize("n", [200, 20_000])
 def test_without_a_tolerance_it_stops_at_rounding_and_does_not_claim_success(generate, n):
     result = minimize(linear_objective("logistic", *generate(n)), "auto", tol=0)
     assert result.status == "stalled"
@@ -175,7 +186,7 @@ def test_without_a_tolerance_it_stops_at_rounding_and_does_not_claim_success(gen
     assert result.iterations < 30
 
 
-@pytest.mark.parametrize("n", [200, 10_000])
+@pytest.mark.parametrize("n", [200, 20_000])
 def test_a_saturated_start_does_no_harm(generate, n):
     objective = linear_objective("logistic", *generate(n), intercept=True)
     result = minimize(objective, "auto", x0=np.full(7, 1e5))
@@ -183,7 +194,7 @@ def test_a_saturated_start_does_no_harm(generate, n):
     assert result.iterations < 12
 
 
-@pytest.mark.parametrize("n", [200, 10_000])
+@pytest.mark.parametrize("n", [200, 20_000])
 def test_values_that_overflow_are_refused(generate, n):
     X, y = generate(n)
     with pytest.raises(InputError, match="rescale"):

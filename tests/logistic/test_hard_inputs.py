@@ -10,7 +10,7 @@ from pyml import InputError, LogisticRegression
 pytestmark = pytest.mark.filterwarnings("error")
 
 
-@pytest.fixture(params=[(400, 2), (12_000, 2), (12_000, 3)], ids=["small", "large", "multinomial"])
+@pytest.fixture(params=[(400, 2), (20_000, 2), (12_000, 3)], ids=["small", "large", "multinomial"])
 def data(request, generate):
     n, classes = request.param
     return generate(n, 6, classes)
@@ -124,6 +124,11 @@ def test_separable_data_without_a_penalty_warns(data):
         model = LogisticRegression(penalty=None).fit(X, y)
     assert model.result_.status == "unbounded"
     assert model.score(X, y) == 1
+
+
+def test_a_slow_solver_also_says_that_the_data_are_separable():
+    with pytest.warns(ConvergenceWarning, match="separable"):
+        LogisticRegression(None, solver="gd", max_iter=3).fit([[-2], [-1], [1], [2]], [0, 0, 1, 1])
 
 
 def test_one_column_that_separates_some_rows_warns(data):
