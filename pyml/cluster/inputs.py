@@ -53,7 +53,7 @@ class CollectionBlocks(TaskBlocks):
     def __init__(self, X: Any, vectors: dict[str, Any]) -> None:
         self._X, self._width = _pieces(X), X.shape[1]
         super().__init__(_current_client(), len(self._X))
-        self._sizes = list(X.chunks[0]) if isinstance(X, da.Array) else [math.nan] * self.count
+        self._sizes: list[Any] = list(X.chunks[0]) if isinstance(X, da.Array) else [math.nan] * self.count
         self._vectors = [self._aligned(what, values) for what, values in vectors.items()]
 
     def parts(self, i: int, features: bool) -> tuple[Callable[..., Any], Sequence[Any]]:

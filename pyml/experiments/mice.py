@@ -15,6 +15,7 @@ from pyml.experiments.plots import draw_band, line_style, new_figure
 from pyml.experiments.report import Report, Request
 from pyml.experiments.sweep import Job, Outcome, Sweep
 from pyml.experiments.trials import failures, refuse_data, results
+from pyml.montecarlo.curvature import smoothness
 from pyml.montecarlo.optimisers import proposition_step
 from pyml.montecarlo.problems import StochasticQuadratic, StochasticRosenbrock
 from pyml.solvers import minimize
@@ -29,7 +30,7 @@ def quadratic(sweep: Sweep, request: Request) -> Report:
     """Figures 1 to 3 and 5: SGD-MICE, SGD-A and SGD on the stochastic quadratic."""
     refuse_data(request)
     objective, budget = StochasticQuadratic(), 3e3 if request.quick else 1e7
-    decay = {"step": 1 / objective.smoothness, "schedule": "1/t", "decay_scale": 50}
+    decay = {"step": 1 / smoothness(objective), "schedule": "1/t", "decay_scale": 50}
     entries = [
         Entry("SGD-MICE", "sgd-mice", {"eps": 1.0}),
         Entry("SGD-A", "sgd-a", {"eps": 1.0}),
@@ -65,7 +66,7 @@ def rosenbrock(sweep: Sweep, request: Request) -> Report:
 def tracked_run(objective: Any, method: str, **options: Any) -> Result:
     """Minimise, and add to the trace the relative error of each estimate that can be read off its step."""
     # This keeps the loading of compiled code out of the times.
-    minimize(objective, method, **options | {"max_iterations": 20})
+    minimize(objective, method, max_iterations=20, **options)
     path: list[Array] = []
     result = minimize(objective, method, callback=lambda progress: path.append(progress.x.copy()), **options)
     errors = np.full(len(path), np.nan)
@@ -154,7 +155,7 @@ def rate(sweep: Sweep, request: Request) -> Report:
         ]
         outcomes = sweep.run(jobs)
         notes += failures(outcomes)
-        row = {"kappa": kappa, "eps": eps, "bound": proposition_rate(kappa, eps)}
+        row: Tree = {"kappa": kappa, "eps": eps, "bound": proposition_rate(kappa, eps)}
         panel.plot(row["bound"] ** np.arange(steps + 1), color="0.6", linewidth=3, label="Proposition 1")
         for index, (label, outcome) in enumerate(zip(methods, outcomes, strict=True)):
             row[label] = None
@@ -174,7 +175,7 @@ def rate(sweep: Sweep, request: Request) -> Report:
 def proposition_rate(kappa: float, eps: float) -> float:
     """The factor in (67) for the stochastic quadratic, whose true condition number is a little above κ."""
     objective = StochasticQuadratic(kappa)
-    condition = (objective.smoothness or 0.0) / objective.convexity
+    condition = smoothness(objective) / objective.convexity
     return (((condition - 1) / (condition + 1)) ** 2 + eps**2) / (1 + eps**2)
 
 
@@ -233,7 +234,7 @@ def _logistic_entries(objective: Any) -> list[Entry]:
     ]
 
 
-def _generate(rows: int) -> tuple[Array, Array]:
+def _generate(rows: int) -> tuple[Array, Any]:
     """Gaussian columns whose variances span a factor of 100, with noisy logistic labels."""
     rng = np.random.default_rng(0)
     X = rng.standard_normal((rows, 28)) * np.geomspace(2, 0.2, 28)

@@ -49,7 +49,7 @@ class Levels(NamedTuple):
         if rows <= len(self.counts):
             return self
         extra = rows + rows // 2 - len(self.counts)
-        return Levels(*(np.concatenate([a, np.zeros((extra, *a.shape[1:]), a.dtype)]) for a in self))
+        return Levels._make(np.concatenate([a, np.zeros((extra, *a.shape[1:]), a.dtype)]) for a in self)
 
     def open(self, level: int, x: Array, wanted: int, walk: tuple[int, int]) -> None:
         """Make ``level`` the level of ``x``, with no sample yet."""

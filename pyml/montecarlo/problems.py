@@ -76,7 +76,7 @@ class _Quadratic(Expectation):
             smoothness=smoothness,
             convexity=convexity,
         )
-        self.solution = np.linalg.solve(hessian, b)
+        self.solution = np.asarray(np.linalg.solve(hessian, b), dtype=np.float64)
         self.minimum = self.loss(self.solution)
 
     def _value(self, x: Array) -> float:

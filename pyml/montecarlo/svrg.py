@@ -66,17 +66,19 @@ class MultifidelitySVRG(SVRG):
         """Lines 4.3 to 4.5."""
         if self.uses_full_gradient():
             anchor = self.anchor(run)
-            true, sampled = run.point.gradient, anchor.gradient
-            return anchor, self._measure(true @ true, sampled @ sampled, true @ sampled)
+            gradients = np.array([run.point.gradient, anchor.gradient])
+            (true, product), (_, sampled) = (gradients @ gradients.T).tolist()
+            return anchor, self._measure(true, sampled, product)
         n, size = run.objective.n, self._large
         halves = np.array_split(run.rng.choice(n, size, replace=False), 2)
         first, second = (run.objective.subset(rows).gradient(run.point.x) for rows in halves)
         share = len(halves[0]) / size
-        sampled = share * first + (1 - share) * second
+        anchor = run.point._replace(gradient=share * first + (1 - share) * second)
+        sampled = float(anchor.gradient @ anchor.gradient)
         # The halves' disagreement measures the noise, which is orthogonal to the true gradient on average.
-        noise = share * (1 - share) * (1 - size / n) * (first - second) @ (first - second)
-        true = max(sampled @ sampled - noise, 0.0)
-        return run.point._replace(gradient=sampled), self._measure(true, sampled @ sampled, true)
+        noise = share * (1 - share) * (1 - size / n) * float(np.sum((first - second) ** 2))
+        true = max(sampled - noise, 0.0)
+        return anchor, self._measure(true, sampled, true)
 
     def _measure(self, true: float, sampled: float, product: float) -> float:
         """ρ, from the two gradients' squared norms and their inner product."""
@@ -84,5 +86,5 @@ class MultifidelitySVRG(SVRG):
         if norms == 0:
             return 0.0
         if self.correlation == "cosine":
-            return min(float(product / norms), 1.0)
+            return min(product / norms, 1.0)
         return min(math.sqrt(max(true + sampled - 2 * product, 0.0)) / norms, 1.0)

@@ -4,9 +4,9 @@ The first row is `pyml fit --workers 2` as a new process, on generated data of t
 in an HDF5 file that is in the page cache. Its memory is the highest sum, sampled every 20 ms, of the
 resident sizes of all its processes, and its reads include one for the coarse sample and one for the accuracy.
 Against dask-glm, the data and a column of ones are held by the workers in eight chunks, and there is no
-penalty, which its Newton solver lacks. Each of its five solvers gets the loosest power of ten as tolerance
-that reaches a gap of 1e-9, with no normalising pass, and is stopped once it is slower than the fastest so
-far. Gaps are worked out by NumPy alone.
+penalty, which its Newton solver lacks. Its Newton and L-BFGS solvers, and with the argument `--all` its three
+slower ones, each get the loosest power of ten as tolerance that reaches a gap of 1e-9, with no normalising
+pass. Each is stopped once it is slower than the fastest so far. Gaps are worked out by NumPy alone.
 """
 
 import json
@@ -67,10 +67,13 @@ def from_disk():
 
 
 def newton_minimum(X, y):
-    w = np.zeros(X.shape[1])
-    for rows in [100_000] * 8 + [len(y)] * 4:
-        A, p = X[:rows], expit(X[:rows] @ w)
-        w -= np.linalg.solve((A.T * (p * (1 - p))) @ A, (p - y[:rows]) @ A)
+    """The least mean loss, by Newton steps whose Hessian comes from the first rows."""
+    w, A, step = np.zeros(X.shape[1]), X[:100_000], np.inf
+    while np.linalg.norm(step) > 1e-7:
+        p = expit(X @ w)
+        curvature = (p * (1 - p))[: len(A)]
+        step = np.linalg.solve((A.T * curvature) @ A / len(A), (p - y) @ X / len(y))
+        w -= step
     return mean_loss(X, y, w)
 
 
@@ -141,7 +144,7 @@ def against_dask_glm(kind, X, y):
             "admm": lambda tol: algorithms.admm(*chunks, lamduh=0, abstol=tol, reltol=tol, **plain),
         }
         times = {}
-        for name, solve in solvers.items():
+        for name, solve in list(solvers.items())[: None if "--all" in sys.argv else 2]:
             # Only L-BFGS holds its tolerance against a sum over the rows.
             times[name] = time_to_gap(
                 solve, 100 if name == "lbfgs" else 0.1, reached, limit=min([40, *times.values()])
@@ -154,5 +157,5 @@ def against_dask_glm(kind, X, y):
 
 if __name__ == "__main__":
     cases = {"disk": from_disk, "higgs-shape": higgs_shape, "tall": tall}
-    for name in sys.argv[1:] or cases:
+    for name in [name for name in sys.argv[1:] if name != "--all"] or cases:
         cases[name]()

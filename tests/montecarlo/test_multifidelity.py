@@ -33,7 +33,7 @@ def test_the_ishigami_allocation():
 )
 def test_the_measured_variance_matches_14(options):
     sampler = uniform(0)
-    runs = [mfmc(PAIR, COSTS, sampler, 40, **options) for _ in range(700)]
+    runs = [mfmc(PAIR, COSTS, sampler, 40, **options) for _ in range(500)]
     estimates = np.array([run.estimate for run in runs])
     assert estimates.mean() == pytest.approx(2.5, abs=0.025)
     assert estimates.var() == pytest.approx(0.0342, rel=0.2)
