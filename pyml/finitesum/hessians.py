@@ -9,12 +9,13 @@ from pyml.finitesum.jit import kernel
 from pyml.finitesum.losses import MULTINOMIAL, NEGLIGIBLE, tile_curvatures
 from pyml.finitesum.outer import add_outer_products, outer_work
 from pyml.finitesum.passes import pass_work, scores
-from pyml.finitesum.rows import Matrix, row_entry, row_span
+from pyml.finitesum.rows import Matrix, by_storage, row_entry, row_span
 from pyml.finitesum.samples import Samples
 from pyml.finitesum.threads import map_chunks, serial_blas, sum_chunks
 
 # Scores are worked out for strips of about this many numbers, which bounds the memory of a pass.
 _STRIP = 2**15
+_CACHED = 2**17
 # Sums of this power stand in for maxima, which do not add across blocks. Their root is an upper bound.
 MAX_POWER = 16
 
@@ -60,8 +61,17 @@ def _outer_products(X: Matrix, first: int, d: int, D: Array, out: Array) -> None
     add_outer_products(X, first, d, D, out)
 
 
-@kernel
-def _moments(X: Matrix, first: int, D: Array, linear: Array, square: Array) -> None:
+def _dense_moments(X: Matrix, first: int, D: Array, linear: Array, square: Array) -> None:
+    # Two rows at a time, as the sums of a wide matrix do not fit the first-level cache.
+    for t in range(0, len(D), 2):
+        second = min(t + 1, len(D) - 1)
+        u, v, a, b = X[first + t], X[first + second], D[t], D[second] if second > t else 0.0
+        for j in range(len(u)):
+            linear[j] += a * u[j] + b * v[j]
+            square[j] += a * u[j] * u[j] + b * v[j] * v[j]
+
+
+def _sparse_moments(X: Matrix, first: int, D: Array, linear: Array, square: Array) -> None:
     for t in range(len(D)):
         start, stop = row_span(X, first + t)
         weight = D[t]
@@ -71,9 +81,19 @@ def _moments(X: Matrix, first: int, D: Array, linear: Array, square: Array) -> N
             square[j] += weight * value * value
 
 
+_add_moments = by_storage(_dense_moments, _sparse_moments)
+
+
+@kernel
+def _moments(X: Matrix, first: int, D: Array, linear: Array, square: Array) -> None:
+    _add_moments(X, first, D, linear, square)
+
+
 def _strips(block: Samples, W: Array, first: int, last: int) -> Iterator[tuple[int, Array]]:
     """The first row and the scores of each strip. None is so short that packing ``W`` would dominate."""
     length = max(_STRIP // len(W), block.n_features)
+    if not block.sparse:  # What follows then finds the rows still in the cache.
+        length = min(length, max(512, _CACHED // block.n_features))
     for start in range(first, last, length):
         yield start, scores(block, W, start, min(start + length, last))
 

@@ -8,7 +8,7 @@ import numpy as np
 from pyml.core.types import Array, Indices
 from pyml.finitesum.jit import kernel
 from pyml.finitesum.rows import Matrix
-from pyml.finitesum.simd import opaque
+from pyml.finitesum.simd import opaque, prefetch
 from pyml.finitesum.threads import map_chunks
 
 
@@ -70,6 +70,7 @@ class Samples:
 
     def take(self, rows: Indices) -> "Samples":
         """A copy of ``rows``."""
+        rows = np.flatnonzero(rows) if np.asarray(rows).dtype == bool else np.asarray(rows)
         targets, weights = self.targets[rows], self.weights[rows] if self.weights.size else self.weights
         matrix = _take_sparse(self.matrix, rows) if self.sparse else _take_dense(self.matrix, rows)
         return Samples(matrix, _frozen(targets), _frozen(weights), self.n_features)
@@ -95,9 +96,21 @@ def _c_ordered(X: Any, dtype: Any) -> Any:
 
 def _take_dense(X: Any, rows: Indices) -> Matrix:
     out = np.empty((len(rows), X.shape[1]), X.dtype)
-    # The targets were taken first, so the rows are in range; the default mode would copy twice.
-    map_chunks(lambda a, b: X.take(rows[a:b], axis=0, out=out[a:b], mode="wrap"), len(rows), X.shape[1])
+    # The targets were taken first, so the rows are in range.
+    rows = np.array(rows, np.intp)
+    map_chunks(lambda a, b: _copy_rows(X, rows[a:b], out[a:b]), len(rows), X.shape[1])
     return _frozen(out)
+
+
+@kernel
+def _copy_rows(X: Matrix, rows: Indices, out: Matrix) -> None:
+    d = X.shape[1]
+    for t in range(len(rows)):
+        ahead, source, target = rows[min(t + 8, len(rows) - 1)] * d, X[rows[t]], out[t]
+        for j in range(0, min(d, 128), 16):
+            prefetch(X, ahead + j)
+        for j in range(d):
+            target[j] = source[j]
 
 
 def _take_sparse(X: Matrix, rows: Indices) -> Matrix:

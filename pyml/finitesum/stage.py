@@ -107,7 +107,7 @@ class Stage:
             return False
         # A fresh diagonal gains little, so it gets a small and shrinking share of the work.
         early = since < max(2 * self.renewed_at, 3 * choice.price)
-        if choice.form == Form.DIAGONAL and (early or left <= 8 * choice.price):
+        if choice.form == Form.DIAGONAL and (early or left <= 8 * choice.price or self._evenly_scaled()):
             return False
         self._renew(choice)
         self._aim()
@@ -155,6 +155,12 @@ class Stage:
         if not 0 < recent[-1] < 0.999 * recent[0]:
             return math.inf
         return math.log(max(shortfall, 1)) * (len(recent) - 1) / math.log(recent[0] / recent[-1])
+
+    def _evenly_scaled(self) -> bool:
+        """Whether the columns are dense and alike, so that a new diagonal would be a multiple of the old."""
+        objective, current = self.ladder.levels[self.level], self.preconditioner
+        dense = isinstance(objective, LinearSum) and objective.nonzeros is None
+        return bool(dense and current and current.factors.max() < 4 * current.factors.min())
 
     def _best(self, options: list[Option], price: float) -> Option | None:
         """The best option at up to ``price``, unless it is worse than the preconditioner in use."""

@@ -3,7 +3,8 @@
 pyml runs with its defaults. The peer is the fastest of scikit-learn's solvers, glum and three of cyanure's,
 each at the loosest tolerance that reaches the gap, searched by half decades. A real set is given as an array
 if it is a third full, and otherwise sparse; up to 500 columns, pyml and the Newton solvers try both forms.
-A peer is stopped once it is slower than the best so far.
+A peer is stopped once it is slower than the best so far. On a generated set only two leading peers
+run, unless `--all-peers` is given.
 The generated sets are Gaussian, with labels drawn from a logistic model; the
 tall set's covariance has condition 1e4, and the wide set's columns are independent. The binary real sets have
 reference optima. The others' are pyml's at a tolerance of 1e-14, checked by the norm of the gradient.
@@ -32,7 +33,11 @@ GAP = 1e-9
 REPEATS = 30
 # Longer than any best peer takes. It bounds the first peer's search.
 FIRST_LIMIT = 30.0
-GENERATED = {"tall": (tall_set, 15), "wide": (wide_set, 3)}
+# Each generated set with its target, and the peers that come near the lead on it.
+GENERATED = {
+    "tall": (tall_set, 15, ["scikit-learn newton-cholesky", "glum"]),
+    "wide": (wide_set, 3, ["scikit-learn lbfgs", "scikit-learn newton-cg"]),
+}
 MULTICLASS = ["dna.scale", "letter.scale"]
 
 
@@ -140,7 +145,7 @@ def peer_time(fit, X, y, optimum, limit):
     return best
 
 
-def race(name, layouts, y, optimum, target):
+def race(name, layouts, y, optimum, target, shortlist=None):
     if optimum is None:
         coef = fit_pyml(layouts[0], y, 1e-14)
         assert gap_bound(layouts[0], y, coef) < GAP / 100
@@ -151,9 +156,10 @@ def race(name, layouts, y, optimum, target):
         for X in layouts
     )
     theirs, winner = FIRST_LIMIT, "none"
-    for peer, fit in peers(layouts[0], y).items():
+    fits = peers(layouts[0], y)
+    for peer in shortlist or fits:
         for X in layouts if "newton" in peer or peer == "glum" else layouts[:1]:
-            if (seconds := peer_time(fit, X, y, optimum, theirs)) < theirs:
+            if (seconds := peer_time(fits[peer], X, y, optimum, theirs)) < theirs:
                 theirs, winner = seconds, peer
     ratio = theirs / ours
     report(
@@ -170,7 +176,7 @@ def real_set(name):
     return layouts[::-1] if full else layouts, np.unique(y, return_inverse=True)[1]
 
 
-def main(names):
+def main(names, all_peers):
     optima = json.loads((data_dir() / "libsvm" / "optima.json").read_text())
     names = names or [*optima, *MULTICLASS, *GENERATED]
     ratios = [race(name, *real_set(name), optima[name]["optimum"], 1) for name in optima if name in names]
@@ -181,10 +187,11 @@ def main(names):
         if name in MULTICLASS:
             race(name, *real_set(name), None, 1)
         elif name in GENERATED:
-            generate, target = GENERATED[name]
+            generate, target, shortlist = GENERATED[name]
             X, y = generate()
-            race(f"generated {X.shape[0]:,} x {X.shape[1]:,}", [X], y, None, target)
+            case = f"generated {X.shape[0]:,} x {X.shape[1]:,}"
+            race(case, [X], y, None, target, None if all_peers else shortlist)
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:])
+    main([name for name in sys.argv[1:] if name != "--all-peers"], "--all-peers" in sys.argv)
