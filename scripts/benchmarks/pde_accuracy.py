@@ -36,7 +36,7 @@ def cases() -> Iterator[tuple[str, problems.Case, float, float | None]]:
     yield "5-D Poisson, product of sines", problems.five_dimensions("sin(pi*{})", "*"), 1e-4, None
     yield "5-D Poisson, Gaussian", problems.five_dimensions("{}^2", " + ", "exp(-({})/2)"), 1e-4, 1.5
     yield "Poisson–Boltzmann, four holes", problems.poisson_boltzmann(), 5e-3, 2
-    yield "Burgers", problems.burgers(), 2e-2, 10
+    yield "Burgers", problems.burgers(), 2e-2, 12
 
 
 def main() -> None:

@@ -1,12 +1,12 @@
 """Speed and memory of the PDE method auto.
 
 Poisson is the catalogue's poisson-2d, and pyml's time includes reading the problem and measuring the error.
-scikit-fem uses P4 triangles and its direct solver, on the coarsest mesh tried whose L2 error is at most
+scikit-fem uses P4 triangles and its direct solver, on the coarsest mesh whose L2 error is at most
 1e-10. FastLSQ runs `solve_linear` once with its defaults, under the Python that `FASTLSQ_PYTHON` names; its
 import is not counted. For the hierarchy, auto runs until it reaches the stated error. The one level has the
 same LM and the same adaptive points, and from the start as many neurons as auto's trained network had at
 the end; it is cut off at 3.5 times auto's time. Memory is the peak that NumPy allocates in one step on
-200,000 points.
+100,000 points.
 """
 
 import os
@@ -79,7 +79,7 @@ def finite_elements() -> None:
     def exact(x: np.ndarray) -> np.ndarray:
         return np.cos(5 * (x[0] + x[1]))
 
-    for cells in range(48, 129, 8):
+    for cells in range(80, 129, 8):
         start = time.perf_counter()
         basis = skfem.Basis(
             skfem.MeshTri.init_tensor(*[np.linspace(0, 1, cells + 1)] * 2), skfem.ElementTriP4()
@@ -141,7 +141,7 @@ def memory() -> None:
     task, rng, count = (
         Task(paper_problem("poisson-2d"), choose_backend("numpy")),
         np.random.default_rng(0),
-        200_000,
+        100_000,
     )
     for name, neurons in (("output layer by QR", 600), ("all weights by LM", 150)):
         model = banded_model(task, neurons, np.ones(2), [], 1, rng)

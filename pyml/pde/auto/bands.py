@@ -104,6 +104,7 @@ class BandTrack(Track):
         if not self.newton:
             # Once the band holds the solution, a denser one buys more digits than a wider one.
             self.narrow = candidate.residual < 1e-4 and candidate.misfit < self.misfit / 20
+            self.stale = candidate.residual < 0.3 and candidate.misfit > 0.8 * self.misfit
             self.neurons = 2 * round(self.neurons * (1 if self.neurons < 256 else 0.75))
         return candidate
 

@@ -197,10 +197,11 @@ class _Search:
         """The track that would have had the least work, where a lagging track's work counts for more."""
 
         def claim(track: Track) -> float:
-            # The layers are those that the trained network has found, so its success counts for both.
-            misfit = min(track.misfit, self.tracks["tanh"].misfit) if track.name == "layers" else track.misfit
-            lag = misfit / max(self.best.misfit, 1e-300) if track.steps else 1
-            return (track.work + track.next_work(self.task)) * min(max(lag, 1), math.sqrt(_MOST_FAVOUR)) ** 2
+            lag = _MOST_FAVOUR if track.stale else track.misfit / max(self.best.misfit, 1e-300)
+            if track.name == "layers":  # They are what the trained network has found, so its lead counts too.
+                lag = min(track.misfit, self.tracks["tanh"].misfit) / max(self.best.misfit, 1e-300)
+            handicap = min(max(lag, 1), math.sqrt(_MOST_FAVOUR)) ** 2 if track.steps else 1
+            return (track.work + track.next_work(self.task)) * handicap
 
         return min(
             (t for t in self.tracks.values() if t.fits(self.settings.neurons)), key=claim, default=None
@@ -246,7 +247,9 @@ def _tracks(task: Task) -> dict[str, Track]:
     if atlas.interfaces:
         tracks.append(BandTrack(name="interfaces", plain=0.1, neurons=64 * dimension, model=task.constant()))
     if atlas.walls:
-        tracks.append(BandTrack(name="walls", plain=0.2, neurons=64 * dimension**2, model=task.constant()))
+        tracks.append(
+            BandTrack(name="walls", plain=0.2, neurons=64 * dimension**2, model=task.constant(), work=0.1)
+        )
     if atlas.singularities:
         tracks.append(
             BandTrack(
@@ -259,7 +262,7 @@ def _tracks(task: Task) -> dict[str, Track]:
         )
     if dimension <= 3 and isinstance(task.problem.domain, Region):
         tracks.append(
-            LayerTrack(name="layers", plain=0.1, neurons=128 * dimension, model=task.constant(), work=0.5)
+            LayerTrack(name="layers", plain=0.1, neurons=128 * dimension, model=task.constant(), work=0.35)
         )
     return {track.name: track for track in tracks}
 

@@ -51,11 +51,13 @@ class Misfit:
         gain: How much the residual changes when u changes smoothly by 1.
         residuals: The residuals over the gain: about the change of u that would cancel them.
         data: Likewise, the part of the residual that does not shrink with u.
+        u: The model's values.
     """
 
     gain: Array
     residuals: Array
     data: Array
+    u: Array
 
 
 class Task:
@@ -110,7 +112,7 @@ class Task:
         usable = gain[np.isfinite(gain) & (gain > 0)]
         floor = 0.1 * np.quantile(usable, 0.1) if len(usable) else 1.0
         gain = np.where(np.isfinite(gain), np.maximum(gain, floor), floor)
-        return Misfit(gain, residuals / gain, data / gain)
+        return Misfit(gain, residuals / gain, data / gain, values[-1])
 
     def collocation(self, model: Model, samples: Sequence[Sample], unit: float = 1.0) -> Collocation:
         """The training problem for a network like ``model`` whose output is ``u / unit``."""
@@ -132,5 +134,5 @@ class Task:
         misfits = [self.misfit(model, index, sample.rows) for index, sample in enumerate(samples)]
         residual = math.hypot(*(s.norm(m.residuals) for s, m in zip(samples, misfits, strict=True)))
         data = math.hypot(*(s.norm(m.data) for s, m in zip(samples, misfits, strict=True)))
-        size = samples[0].norm(model(samples[0].rows))
+        size = samples[0].norm(misfits[0].u)
         return (residual, min(size, data)) if math.isfinite(residual + size) else (math.inf, 1.0)

@@ -63,6 +63,7 @@ class Track:
         work: The work done so far, and a head start for the other tracks.
         misfit: The least that its candidates have had.
         steps: How many it has taken.
+        stale: Whether its last level brought next to nothing.
     """
 
     name: str
@@ -71,6 +72,7 @@ class Track:
     work: float = 0.0
     misfit: float = math.inf
     steps: int = 0
+    stale: bool = False
 
     def fits(self, most_neurons: int) -> bool:
         """Whether the next step is within the limit on size."""
