@@ -62,7 +62,8 @@ def _draw(panel: Axes, runs: Mapping[str, Result], against: str, column: str) ->
     for index, (name, run) in enumerate(runs.items()):
         x, y = run.trace[against], run.trace[column]
         # Markers stand for events here, so dashes alone tell the runs apart in grey.
-        style = line_style(index) | {"marker": "o" if len(x) == 1 else "", "markevery": None}
+        style = line_style(index)
+        style.update(marker="o" if len(x) == 1 else "", markevery=None)
         panel.plot(x, y, label=f" {name} ({run.method})".replace("$", r"\$"), **style)
         for event, rows in _events(run.trace).items():
             shown = rows[:: 1 + len(rows) // _MOST_MARKS]

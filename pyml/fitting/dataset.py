@@ -70,7 +70,7 @@ class Plan:
         table = self.labelled(part)
         assert isinstance(table, Table)
         self.kinds, self.left_out = choose_kinds(table if len(table) else part, self.target)
-        self.shape = {"has_header": part.has_header}
+        self.shape = {"width": 0, "has_header": part.has_header}
         return table
 
     def labels(self, part: Table | Matrix) -> pl.Series:
@@ -115,7 +115,7 @@ class Plan:
         """The encoding of the file ``name``, from the survey of all its training rows."""
         if survey.unlabelled:
             self.options.note(f"left out {counted(survey.unlabelled, 'row')} with no label (see --missing)")
-        encoding = Encoding(classes=classes, target=self.target, **{"width": 0} | self.shape)
+        encoding = Encoding(classes=classes, target=self.target, **self.shape)
         encoding.left_out = dict(self.left_out)
         encoding.missing, encoding.keep_case = list(self.options.missing), self.options.keep_case
         for column_name, counts in survey.columns.items():
@@ -139,7 +139,7 @@ class Plan:
         if len(texts) > min(max(rows / 2, 10), _MOST_CLASSES) or (fractions and len(texts) > 20):
             raise InputError(
                 f"{name}: {len(texts):,} different values in {what} ({listed(sorted(texts), 3)}) "
-                "are not classes; pyml fit is a classifier, so check --target"
+                "are not classes, which a classifier needs; check --target"
             )
         classes = merge_spellings(what, texts, self.options)
         if len(classes) < 2:

@@ -51,8 +51,8 @@ class Encoding:
     def from_tree(cls, tree: Tree) -> "Encoding":
         """The inverse of ``to_tree``."""
         columns = [Column(**column) for column in tree["columns"]]
-        return cls(
-            **tree | {"columns": columns, "left_out": dict(tree["left_out"]), "filled": dict(tree["filled"])}
+        return replace(
+            cls(**tree), columns=columns, left_out=dict(tree["left_out"]), filled=dict(tree["filled"])
         )
 
     @property
@@ -177,4 +177,4 @@ def check_features(part: Table | Matrix, X: Any) -> None:
     if not finite.all():
         entry = int(np.argmin(finite))
         row = np.searchsorted(X.indptr, entry, "right") - 1 if hasattr(X, "indptr") else entry // X.shape[1]
-        raise InputError(f"{part.where(row)}: a feature is NaN or infinite")
+        raise InputError(f"{part.where(int(row))}: a feature is NaN or infinite")

@@ -77,11 +77,9 @@ class Job:
     def from_run(cls, run: Result, path: PathLike) -> "Job":
         """The job of the run file ``path``, if its data is still what it was."""
         tree = {name: value for name, value in run.problem.items() if name != "encoding"}
-        reading = ReadOptions(
-            **{k: tuple(v) if isinstance(v, list) else v for k, v in tree.pop("reading").items()}
-        )
-        found = {name: find_file(described, path) for name, described in tree["files"].items()}
-        return cls(reading=reading, **found, **tree)
+        reading: Tree = {k: tuple(v) if isinstance(v, list) else v for k, v in tree.pop("reading").items()}
+        found: Tree = {name: find_file(described, path) for name, described in tree["files"].items()}
+        return cls(reading=ReadOptions(**reading), **found, **tree)
 
     def prepare(self, solver: str, client: Any = None) -> Training:
         """Read or survey the data, for this process or for the cluster of ``client``."""

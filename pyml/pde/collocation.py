@@ -53,6 +53,10 @@ class Op(IntEnum):
     ATAN = 25
 
 
+def _select(condition: Array, chosen: Array, otherwise: Array) -> Array:
+    return np.where(condition != 0, chosen, otherwise)
+
+
 _FUNCTIONS: dict[int, tuple[int, Callable[..., Array]]] = {
     Op.ADD: (2, np.add),
     Op.MULTIPLY: (2, np.multiply),
@@ -62,7 +66,7 @@ _FUNCTIONS: dict[int, tuple[int, Callable[..., Array]]] = {
     Op.MAX: (2, np.maximum),
     Op.ATAN2: (2, np.arctan2),
     Op.LESS: (2, lambda a, b: np.less(a, b).astype(np.float64)),
-    Op.SELECT: (3, lambda a, b, c: np.where(a != 0, b, c)),
+    Op.SELECT: (3, _select),
     Op.ABS: (1, np.abs),
     Op.SIGN: (1, np.sign),
     Op.SQRT: (1, np.sqrt),

@@ -31,8 +31,8 @@ PACKAGES = (
 )
 INTRODUCTION = """# Benchmarks
 
-`scripts/benchmark` writes this page. Each figure is a ratio to a peer in the same run, with nothing else running.
-It needs `PYML_DATA` to name a folder of [reference data](architecture.md#reference-data).
+`scripts/benchmark` writes this page. Each figure is a ratio to a peer in the same run, with nothing else
+running. It needs `PYML_DATA` to name a folder of [reference data](architecture.md#reference-data).
 """
 
 
@@ -71,7 +71,8 @@ def machine() -> str:
     from threadpoolctl import threadpool_info
 
     blas = {
-        f"{pool['internal_api']} {pool['version']}, kernel {pool.get('architecture')}, {pool['num_threads']} threads"
+        f"{pool['internal_api']} {pool['version']}, kernel {pool.get('architecture')}, "
+        f"{pool['num_threads']} threads"
         for pool in threadpool_info()
         if pool["user_api"] == "blas"
     }
@@ -97,7 +98,7 @@ def machine() -> str:
 
 
 def section(script: Path) -> str:
-    """The script's docstring as a title and a method, then its rows without the columns that it left empty."""
+    """The script's docstring as a title and a method, then its rows without empty columns."""
     title, _, method = (ast.get_docstring(ast.parse(script.read_text())) or "").partition("\n\n")
     rows = json.loads((RESULTS / f"{script.stem}.json").read_text())
     header = [name for name in rows[0] if any(row[name] for row in rows)]

@@ -1,7 +1,7 @@
 """Whole commands
 
-Wall time of a whole process on its second and later runs (best of five), imports and start-up included, beside
-``python -c "import sklearn.linear_model"``. The first run is timed with an empty kernel cache.
+Wall time of a whole process on its second and later runs (best of five), imports and start-up included,
+beside ``python -c "import sklearn.linear_model"``. The first run is timed with an empty kernel cache.
 """
 
 import os

@@ -96,7 +96,7 @@ def _parse_regular(content: bytes, layout: Layout, schema: Schema) -> pl.DataFra
     expected = (frame.width - 1) * (frame.height - len(_BLANK_LINE.findall(content, max(start - 1, 0))))
     if has_quotes:
         expected += sum(
-            column.str.count_matches(layout.delimiter, literal=True).sum() for column in _texts(frame)
+            int(column.str.count_matches(layout.delimiter, literal=True).sum()) for column in _texts(frame)
         )
     return frame if content.count(separator, start) == expected else None
 

@@ -60,7 +60,9 @@ def read_libsvm(name: str, content: bytes, options: ReadOptions, known_width: in
         positions=np.flatnonzero(is_row),
         line_of=(1).__add__,
     )
-    _assemble(rows, np.r_[0, np.cumsum(counts[is_row])], indices, values, options, known_width)
+    _assemble(
+        rows, np.r_[0, np.cumsum(counts[is_row])].astype(np.intp), indices, values, options, known_width
+    )
     _check_labels(rows)
     return rows
 

@@ -127,7 +127,7 @@ def npy_array(origin: Origin, offset: int = 0) -> Stored:
 
 def npz_arrays(origin: Origin) -> dict[str, Stored]:
     """The arrays of an NPZ file. Those that are not compressed can be streamed."""
-    arrays = {}
+    arrays: dict[str, Stored] = {}
     with _open(origin) as file, zipfile.ZipFile(file) as archive:
         for member in archive.infolist():
             key = member.filename.removesuffix(".npy")
