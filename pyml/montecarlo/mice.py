@@ -15,8 +15,8 @@ from pyml.montecarlo.checks import Gradients, check_vector
 from pyml.montecarlo.estimator import Accuracy, Estimator, Policy
 from pyml.montecarlo.sources import FunctionSource
 
-# At a noisy optimum no number of samples meets a relative tolerance, so some budget has to end the call.
-_INFINITE_POPULATION_BUDGET = 10**7
+# At a noisy optimum no number of samples meets a relative tolerance, so something has to end the call.
+_MOST_IN_A_CALL = 10**7
 
 
 class MICE:
@@ -35,8 +35,8 @@ class MICE:
         sampler: ``sampler(n)`` returns n independent samples. An array is a finite population, one sample
             per row, and is sampled without replacement.
         eps: The tolerance on the root mean squared error, relative to the gradient's norm.
-        budget: The most gradients to evaluate in all. The default is no limit for a finite population, and
-            ten million otherwise.
+        budget: The most gradients to evaluate in all. Without it, one call on an infinite population still
+            stops at ten million.
         gtol: Converge once the estimate's norm plus two statistical errors is at most this.
         seed: Fixes the resampling, and the draws from a finite population. A function as ``sampler`` has
             its own random state.
@@ -99,10 +99,8 @@ class MICE:
             clip=clip,
             aggregation_cost=aggregation_cost,
         )
-        if budget is None:
-            budget = math.inf if source.population else _INFINITE_POPULATION_BUDGET
-        else:
-            budget = check_positive("budget", budget)
+        self._limit_each_call = budget is None and not source.population
+        budget = math.inf if budget is None else check_positive("budget", budget)
         self.cost = Cost(source.population or 1)
         rng = np.random.default_rng(check_count("seed", seed, 0))
         self._estimator = Estimator(source, accuracy, policy, rng, self.cost, budget)
@@ -112,7 +110,9 @@ class MICE:
         estimator, point = self._estimator, check_vector("x", x)
         if estimator.size and point.size != estimator.estimate.size:
             raise InputError(f"x has {point.size} entries, but earlier had {estimator.estimate.size}")
-        if self.status == Status.BUDGET:
+        if self._limit_each_call:
+            estimator.budget = self.cost.gradients + _MOST_IN_A_CALL
+        elif self.status == Status.BUDGET:
             raise InputError(
                 f"the budget of {estimator.budget:g} gradients has run out; end the loop when `done` is set, "
                 "or give a larger budget"

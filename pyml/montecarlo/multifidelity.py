@@ -35,7 +35,7 @@ class Estimate(Result):
     @property
     def estimate(self) -> float:
         """The estimate (13) of the first model's mean."""
-        return float(self.x[0])
+        return self.info["estimate"]
 
     @property
     def standard_error(self) -> float:
@@ -137,6 +137,7 @@ def mfmc(
         settings={"costs": costs, "budget": budget, "pilot": pilot},
         detail="The budget was shared out and spent; see the standard error.",
         info={
+            "estimate": float(estimates[-1]),
             "standard_error": float(errors[-1]),
             "spent": float(ensemble.evaluations @ costs),
             "order": order,

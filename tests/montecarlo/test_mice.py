@@ -248,6 +248,15 @@ def test_a_start_at_the_optimum_ends_cleanly(sampler, options, status):
     assert estimator.status == status
 
 
+def test_a_loop_with_no_budget_stays_at_a_noisy_optimum(monkeypatch):
+    monkeypatch.setattr("pyml.montecarlo.mice._MOST_IN_A_CALL", 10_000)
+    estimator, x = MICE(shift, normal(0, 20)), np.zeros(20)
+    for _ in range(10):
+        x = x - 0.5 * estimator(x)
+    assert estimator.status == "budget"
+    assert np.linalg.norm(x) < 0.1
+
+
 @pytest.mark.parametrize(
     ("grad", "cause"),
     [
