@@ -51,11 +51,12 @@ class Auto(SumMethod):
 
     def start(self, run: Run) -> None:
         if is_small(run.objective):
-            self._search, levels = Direct.start(run.objective, run.point.x), [run.objective]
+            self._search = Direct.start(run.objective, run.point.x)
+            run.info["levels"] = [run.objective.n]
         else:
             ladder = _ladder(run)
-            self._search, levels = Climb.start(ladder, run.point.x, max(run.limits.tol, 1e-30)), ladder.levels
-        run.info["levels"] = [level.n for level in levels]
+            self._search = Climb.start(ladder, run.point.x, max(run.limits.tol, 1e-30))
+            run.info["levels"] = [level.n for level in ladder.levels]
         run.state["flat"] = 0
         self._read(run)
 

@@ -51,7 +51,8 @@ class Climb:
     @classmethod
     def restore(cls, ladder: Ladder, point: Point, state: Tree) -> "Climb":
         """The inverse of ``save``."""
-        return cls(**state | {"stage": Stage.restore(ladder, point, state["stage"])})
+        parts: Tree = {"stage": Stage.restore(ladder, point, state["stage"])}
+        return cls(**state | parts)
 
     def save(self) -> Tree:
         """All but the data and the point, as a run file can hold it."""

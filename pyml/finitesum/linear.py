@@ -200,7 +200,7 @@ def _draw(y: Array, s: Array, rate: float, rates: Array, seed: Any, rows: Indice
         state = state * np.uint64(6364136223846793005) + np.uint64(1442695040888963407)
         chance = max(rates[np.uintp(y[i]) if last else np.uintp(0)], 0.5 * rate * row_weight(s, i))
         rows[count], chances[count] = i, min(chance, 1.0)
-        count += np.int64(state >> np.uint64(11)) < chance * 2.0**53
+        count += 1 if np.int64(state >> np.uint64(11)) < chance * 2.0**53 else 0
         if count == len(rows):
             break
     return count

@@ -12,7 +12,7 @@ import numpy as np
 from pyml.core.types import Array
 from pyml.finitesum.jit import inline
 from pyml.finitesum.rows import Matrix, by_storage, row_axpy, row_entry, row_span
-from pyml.finitesum.simd import WIDTH, get_lane, load, multiply_add, opaque, spread, store
+from pyml.finitesum.simd import WIDTH, get_lane, load, multiply_add, opaque, prefetch, spread, store
 
 # The widest dense rows for which this beats BLAS, and the entries of those that share the first-level cache.
 _WIDEST = 80
@@ -43,6 +43,7 @@ def _add_patch(X: Matrix, first: int, D: Array, j: int, k: int, out: Array) -> N
     a = b = c = e = zero
     while t < len(D):
         i = np.uintp(first + t)
+        prefetch(X, (first + len(D) + t) * d + j)
         scaled = multiply_add(load(X, (first + t) * d + k, d - k), spread(D[np.uintp(t)]), zero)
         a, b = multiply_add(spread(X[i, np.uintp(j)]), scaled, a), multiply_add(spread(X[i, j1]), scaled, b)
         c, e = multiply_add(spread(X[i, j2]), scaled, c), multiply_add(spread(X[i, j3]), scaled, e)

@@ -9,9 +9,12 @@ Arrays must be C-ordered; ``at`` counts elements from the first, and nothing is 
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, register_model
+from numba.extending import models, register_model
+
+# Callers leave out an intrinsic's first argument, the typing context, which a type checker cannot know.
+intrinsic: Any = extending.intrinsic
 
 WIDTH = 8
 _CACHE_LINE = 64

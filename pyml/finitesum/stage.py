@@ -68,7 +68,7 @@ class Stage:
     def restore(cls, ladder: Ladder, point: Point, state: Tree) -> "Stage":
         """The inverse of ``save``."""
         preconditioner = state["preconditioner"] and Preconditioner(**state["preconditioner"])
-        parts = {"memory": Memory(**state["memory"]), "preconditioner": preconditioner}
+        parts: Tree = {"memory": Memory(**state["memory"]), "preconditioner": preconditioner}
         return cls(ladder=ladder, point=point, **(state | parts))
 
     def save(self) -> Tree:

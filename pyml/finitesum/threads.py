@@ -9,7 +9,7 @@ import os
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
 from typing import Any
 
@@ -103,7 +103,10 @@ def map_chunks(task: Callable[[int, int], Any], n: int, row_work: float, size: i
                 return
             results[chunk] = task(n * chunk // count, n * (chunk + 1) // count)
 
-    helpers = [_shared.pool.submit(work) for _ in range(min(thread_count(), count) - 1)]
+    helpers = []
+    with suppress(RuntimeError):  # The pool closes when the main thread ends, and other threads may go on.
+        for _ in range(min(thread_count(), count) - 1):
+            helpers.append(_shared.pool.submit(work))
     try:
         work()
     finally:

@@ -20,7 +20,7 @@ from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_dat
 
 from pyml.blocks import open_blocks
 from pyml.core.errors import InputError, check_choice, check_count, check_positive
-from pyml.core.types import Array
+from pyml.core.types import Array, Tree
 from pyml.finitesum import checks
 from pyml.finitesum.linear import LinearObjective, LinearSum
 from pyml.linear_model.classifier import (
@@ -197,7 +197,7 @@ class LogisticRegression(ClassifierMixin, BaseEstimator):
         classes, objective = (
             self._in_memory(X, y, sample_weight) if blocks is None else self._in_blocks(blocks)
         )
-        options = {"tol": self.tol, "max_iterations": self.max_iter, "seed": self._seed()}
+        options: Tree = {"tol": self.tol, "max_iterations": self.max_iter, "seed": self._seed()}
         options |= {"x0": self._first_weights(objective)} | (self.solver_options or {})
         result = minimize(objective, "auto" if self.solver in _ALIASES else self.solver, **options)
         self.coef_, self.intercept_ = unpack(objective.model, result.x)
@@ -227,7 +227,7 @@ class LogisticRegression(ClassifierMixin, BaseEstimator):
             check_classification_targets(y)
         weights = None if sample_weight is None else checks.check_weights(sample_weight, len(y))
         if self.class_weight is not None:
-            by_class = self._class_weights(classes, np.bincount(codes, weights))
+            by_class = self._class_weights(classes, np.bincount(codes, weights).astype(float))
             weights = checks.check_weights(by_class[codes] * (1.0 if weights is None else weights), len(y))
         if self._intercept_column:
             column = np.full((len(y), 1), self.intercept_scaling, X.dtype)
@@ -243,7 +243,7 @@ class LogisticRegression(ClassifierMixin, BaseEstimator):
         by_class = None if self.class_weight is None else self._class_weights(classes, totals)
         total = checks.check_weights(totals if by_class is None else totals * by_class, len(totals)).sum()
         self.n_features_in_ = blocks.n_features
-        vars(self).pop("feature_names_in_", None)
+        self.__dict__.pop("feature_names_in_", None)
         if blocks.feature_names is not None:
             self.feature_names_in_ = np.array(blocks.feature_names, dtype=object)
         C = self._effective_C(classes)
