@@ -83,8 +83,13 @@ def solve(
         vars(solution)["pde"] = problem  # Spare the cached property a second parse.
         return solution
 
-    run = _auto if method == "auto" else _published
-    solution = label(run(problem, method, backend, seed, options, _relabelled(callback, label), resume))
+    callback = _relabelled(callback, label)
+    if method == "auto":
+        from pyml.pde.auto import driver
+
+        solution = label(driver.run(problem, driver.Settings(**options), backend, seed, callback, resume))
+    else:
+        solution = label(_published(problem, method, backend, seed, options, callback, resume))
     solution.info.update(solution.errors())
     return solution
 
@@ -136,20 +141,6 @@ def _relabelled(callback: Callback | None, label: Callable[[Result], Result]) ->
     if callback is None:
         return None
     return lambda progress: callback(replace(progress, snapshot=lambda: label(progress.snapshot())))
-
-
-def _auto(
-    problem: Problem,
-    method: str,
-    backend: str,
-    seed: int,
-    options: Tree,
-    callback: Callback | None,
-    resume: Result | None,
-) -> Result:
-    from pyml.pde.auto.driver import Settings, run
-
-    return run(problem, Settings(**options), backend, seed, callback, resume)
 
 
 def _published(

@@ -39,7 +39,7 @@ def read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
     except UnicodeDecodeError:
         text = content.decode("cp1252", errors="replace")
     try:
-        return tomllib.loads("\n".join(text.splitlines()))
+        return tomllib.loads("\n".join(text.replace("\N{NO-BREAK SPACE}", " ").splitlines()))
     except RecursionError:
         raise InputError("its lists are nested too deeply") from None
     except ValueError as error:

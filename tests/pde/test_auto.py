@@ -220,7 +220,7 @@ def test_every_track_resumes_bit_for_bit(tmp_path):
     snapshots = []
     whole = solve(problem, neurons=130, time_limit=1e9, callback=lambda p: snapshots.append(p.snapshot()))
     tracks = whole.trace["track"].tolist()
-    assert set(tracks) == {"start", "plain", "interfaces", "tanh", "layers"}
+    assert set(tracks) == {"start", "plain", "interfaces", "walls", "tanh", "layers"}
     pyml.save_run(tmp_path / "run.h5", snapshots[tracks.index("tanh")])
     resumed = solve(problem, resume=pyml.load_run(tmp_path / "run.h5"))
     np.testing.assert_array_equal(resumed.trace["trial_residual"], whole.trace["trial_residual"])
