@@ -24,7 +24,7 @@ def factor(blocks: Array) -> tuple[Array, Array]:
     while True:
         diagonal[:] = original * (1 + ridge)
         try:
-            return np.linalg.cholesky(blocks), ridge * original.ravel()
+            return np.asarray(np.linalg.cholesky(blocks), np.float64), ridge * original.ravel()
         except np.linalg.LinAlgError:
             if ridge > 1:
                 raise
