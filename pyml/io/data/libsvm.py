@@ -47,10 +47,10 @@ def read_libsvm(name: str, content: bytes, options: ReadOptions, known_width: in
         raise InputError(f"{name} holds no data")
     labelled = b":" not in first[0]
 
-    pieces = [_parse(name, chunk, line, labelled) for chunk, line in _chunks(content)]
-    labels = pl.concat([piece[0] for piece in pieces])
-    counts, indices, values = (np.concatenate([piece[k] for piece in pieces]) for k in (1, 2, 3))
-    del pieces
+    texts, *arrays = zip(*(_parse(name, *chunk, labelled) for chunk in _chunks(content)), strict=True)
+    labels: pl.Series = pl.concat(texts)
+    counts, indices, values = map(np.concatenate, arrays)
+    del texts, arrays
     # In a file with no labels, an empty line is the only way to write a row with no feature.
     is_row = (~labels.is_in(["#", ""] if labelled else ["#"])).to_numpy()
     rows = Matrix(
@@ -60,9 +60,7 @@ def read_libsvm(name: str, content: bytes, options: ReadOptions, known_width: in
         positions=np.flatnonzero(is_row),
         line_of=(1).__add__,
     )
-    _assemble(
-        rows, np.r_[0, np.cumsum(counts[is_row])].astype(np.intp), indices, values, options, known_width
-    )
+    _assemble(rows, np.r_[0, np.cumsum(counts[is_row])], indices, values, options, known_width)
     _check_labels(rows)
     return rows
 
