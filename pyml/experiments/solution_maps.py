@@ -46,12 +46,12 @@ def _section(problem: Problem) -> tuple[Array, list[int], str]:
     """The points to draw, the axes along which they vary, and words for the values of the other variables."""
     bounds, variables = problem.domain.bounds, problem.variables
     if problem.dimension == 1:
-        return np.linspace(*bounds[0], _CURVE_POINTS)[:, None], [0], ""
+        return np.linspace(bounds[:, 0], bounds[:, 1], _CURVE_POINTS), [0], ""
     shown = sorted(range(problem.dimension), key=lambda axis: variables[axis] == "t")[:2]
     anchor = bounds.mean(axis=1)
     for _ in range(2):
         points = np.tile(anchor, (_MAP_POINTS**2, 1))
-        lines = [np.linspace(*bounds[axis], _MAP_POINTS) for axis in shown]
+        lines = [np.linspace(low, high, _MAP_POINTS) for low, high in bounds[shown]]
         points[:, shown] = np.stack(np.meshgrid(*lines), axis=-1).reshape(-1, 2)
         if problem.covers(points[::7]).any():
             break

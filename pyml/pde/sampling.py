@@ -40,7 +40,7 @@ class Compiled:
         block = self.block(index, rows)
         outputs = block.program.run(block.data, np.full((len(block.program.derivatives), len(rows)), 0.5))
         # Data that is undefined only on a branch not taken does no harm.
-        return np.isfinite(block.data).all(axis=0) | np.isfinite(outputs).all(axis=0)
+        return np.asarray(np.isfinite(block.data).all(axis=0) | np.isfinite(outputs).all(axis=0))
 
 
 def grid_size(problem: Problem, per_axis: int) -> int:

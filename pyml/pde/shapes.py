@@ -60,7 +60,7 @@ class Box:
         self.corners = np.stack(np.meshgrid(*bounds), axis=-1).reshape(-1, len(bounds))
 
     def contains(self, points: Array) -> Mask:
-        return ((points >= self.bounds[:, 0]) & (points <= self.bounds[:, 1])).all(axis=1)
+        return np.asarray(((points >= self.bounds[:, 0]) & (points <= self.bounds[:, 1])).all(axis=1))
 
     def fill(self, unit: Array) -> Array:
         return _stretch(self.bounds, unit)

@@ -174,4 +174,4 @@ def _numbers(value: object, shape: tuple[int | None, ...], rule: str, language: 
     result = evaluator([formula])(np.empty((1, 0)))[0, 0] if formula.operands else np.float64(formula.value)
     if not abs(result) < 1e100:
         raise InputError(f"{shorten(value)} is not a number below 1e100")
-    return result
+    return np.asarray(result)

@@ -56,7 +56,8 @@ def _mesh(domain: Domain, resolution: int) -> tuple[Array, Indices]:
         points = np.vstack([points[inside], rim])
     points = np.unique(points, axis=0)
     unit = (points - domain.bounds[:, 0]) / np.ptp(domain.bounds, axis=1)
-    cells = Delaunay(unit).simplices if dimension > 1 else np.arange(len(points) - 1)[:, None] + [0, 1]
+    segments = np.column_stack([np.arange(len(points) - 1), np.arange(1, len(points))])
+    cells: Indices = Delaunay(unit).simplices if dimension > 1 else segments
     volumes = np.linalg.det(unit[cells[:, 1:]] - unit[cells[:, :1]]) / math.factorial(dimension)
     cells[volumes < 0, :2] = cells[volumes < 0, 1::-1]
     return points, cells[(np.abs(volumes) > 1e-15) & domain.contains(points[cells].mean(axis=1))]

@@ -93,18 +93,18 @@ class BandTrack(Track):
         candidate = self._solve(task, model, best, None if self.newton else best.model, rng)
         if not patches and not self.newton and self.next_work(task) < _SEARCH_WORK:
             candidate = self._reshape(task, candidate, best, rng)
-        return self._conclude(candidate)
+        return self._conclude(candidate, best)
 
     def _band(self, task: Task, stretch: Array, patches: Sequence[Patch], rng: Generator) -> Model:
         stretch = stretch * np.full(task.dimension, _NARROW if self.narrow else 1)
         return banded_model(task, self.neurons, stretch, patches, self.plain, rng)
 
-    def _conclude(self, candidate: Candidate) -> Candidate:
+    def _conclude(self, candidate: Candidate, best: Candidate) -> Candidate:
         """Move on to the next level, if this one is finished."""
         if not self.newton:
             # Once the band holds the solution, a denser one buys more digits than a wider one.
             self.narrow = candidate.residual < 1e-4 and candidate.misfit < self.misfit / 20
-            self.stale = candidate.residual < 0.3 and candidate.misfit > 0.8 * self.misfit
+            self.stale = candidate.residual < 0.3 and candidate.misfit > 0.8 * best.misfit
             self.neurons = 2 * round(self.neurons * (1 if self.neurons < 256 else 0.75))
         return candidate
 

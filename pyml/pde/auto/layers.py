@@ -61,7 +61,7 @@ class LayerTrack(BandTrack):
             layers[0], start = self._follow(task.atlas, source, layers[0], sample)
         self.layers = layers
         model = self._band(task, self.stretch, [task.atlas.across(layer) for layer in layers], rng)
-        return self._conclude(self._solve(task, model, best, start, rng, least_steps=4))
+        return self._conclude(self._solve(task, model, best, start, rng, least_steps=4), best)
 
     def _follow(
         self, atlas: Atlas, solution: Model, layer: Array, sample: Sample
