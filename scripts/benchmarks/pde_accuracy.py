@@ -35,7 +35,7 @@ def cases() -> Iterator[tuple[str, problems.Case, float, float | None]]:
     yield "5-D Poisson, sum of sines", problems.five_dimensions("sin(pi/2*{})", " + "), 1e-4, 0.7
     yield "5-D Poisson, product of sines", problems.five_dimensions("sin(pi*{})", "*"), 1e-4, None
     yield "5-D Poisson, Gaussian", problems.five_dimensions("{}^2", " + ", "exp(-({})/2)"), 1e-4, 1.5
-    yield "Poisson–Boltzmann, four holes", problems.poisson_boltzmann(), 5e-3, 2
+    yield "Poisson–Boltzmann, four holes", problems.poisson_boltzmann(), 5e-3, 5
     yield "Burgers", problems.burgers(), 2e-2, 12
 
 

@@ -1,12 +1,12 @@
 """Speed and memory of the PDE method auto.
 
 Poisson is the catalogue's poisson-2d, and pyml's time includes reading the problem and measuring the error.
-scikit-fem uses P4 triangles and its direct solver, on the coarsest mesh whose L2 error is at most
-1e-10. FastLSQ runs `solve_linear` once with its defaults, under the Python that `FASTLSQ_PYTHON` names; its
-import is not counted. For the hierarchy, auto runs until it reaches the stated error. The one level has the
-same LM and the same adaptive points, and from the start as many neurons as auto's trained network had at
-the end; it is cut off at 3.5 times auto's time. Memory is the peak that NumPy allocates in one step on
-100,000 points.
+scikit-fem uses P4 triangles and its direct solver, on the coarsest mesh whose L2 error is at most 1e-10.
+FastLSQ runs `solve_linear` once with its defaults, under the Python that `FASTLSQ_PYTHON` names; its import
+is not counted, and it is cut off after 20 s. For the hierarchy, on seed 0, auto runs until it reaches the
+stated error. The one level has the same LM and the same adaptive points, and from the start as many neurons
+as auto's trained network had at the end; it is cut off at 3.5 times auto's time. Memory is the peak that
+NumPy allocates in one step on 100,000 points.
 """
 
 import os
@@ -33,7 +33,7 @@ from pyml.pde.model import Model
 CUT_OFF = 3.5
 
 FASTLSQ = """
-import time, torch, fastlsq
+import os, threading, time, torch, fastlsq
 from fastlsq.problems.linear import PoissonND
 torch.manual_seed(0)
 class Poisson(PoissonND):
@@ -41,9 +41,14 @@ class Poisson(PoissonND):
     def exact(self, x): return torch.cos(5 * x.sum(1, keepdim=True))
     def exact_grad(self, x): return -5 * torch.sin(5 * x.sum(1, keepdim=True)).expand(-1, 2)
     def source(self, x): return 50 * self.exact(x)
-start = time.perf_counter()
+def cut_off():
+    print(time.perf_counter() - start, "nan", flush=True)
+    os._exit(0)
+start, timer = time.perf_counter(), threading.Timer(20, cut_off)
+timer.start()
 u = fastlsq.solve_linear(Poisson())["u_fn"]
 seconds, x = time.perf_counter() - start, torch.rand(10000, 2)
+timer.cancel()
 print(seconds, float((u(x) - Poisson().exact(x)).square().mean().sqrt()))
 """
 
@@ -61,15 +66,10 @@ def fastlsq() -> None:
         report("Poisson, against FastLSQ", ours, "FastLSQ did not run; set FASTLSQ_PYTHON")
         return
     theirs, error = map(float, peer.stdout.split()[-2:])
-    ratio = theirs / seconds
-    report(
-        "Poisson, against FastLSQ",
-        ours,
-        f"{duration(theirs)}, error {error:.0e}",
-        f"{ratio:.0f}x",
-        "≥ 50x",
-        ratio >= 50,
-    )
+    ratio, finished = theirs / seconds, not np.isnan(error)
+    outcome = f"{duration(theirs)}, " + (f"error {error:.0e}" if finished else "not finished")
+    result = f"{'' if finished else 'over '}{ratio:.0f}x"
+    report("Poisson, against FastLSQ", ours, outcome, result, "≥ 50x", ratio >= 50)
 
 
 def finite_elements() -> None:

@@ -200,7 +200,9 @@ class _Search:
             lag = _MOST_FAVOUR if track.stale else track.misfit / max(self.best.misfit, 1e-300)
             if track.name == "layers":  # They are what the trained network has found, so its lead counts too.
                 lag = min(track.misfit, self.tracks["tanh"].misfit) / max(self.best.misfit, 1e-300)
-            handicap = min(max(lag, 1), math.sqrt(_MOST_FAVOUR)) ** 2 if track.steps else 1
+            # The first level around singularities has few neurons for each, and says little of the next.
+            on_trial = track.steps < (2 if track.name == "singularities" else 1)
+            handicap = 1 if on_trial else min(max(lag, 1), math.sqrt(_MOST_FAVOUR)) ** 2
             return (track.work + track.next_work(self.task)) * handicap
 
         return min(
