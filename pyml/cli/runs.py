@@ -33,8 +33,10 @@ def show(path: str, as_json: bool) -> None:
 def _summary(run: "Run") -> dict[str, Any]:
     outcome = ("kind", "status", "message", "method", "backend", "seed", "iterations", "seconds", "loss")
     fields = {name: getattr(run, name) for name in (*outcome, "gradient_norm")}
-    if run.cost:
+    if run.cost and run.cost.population > 1:
         fields |= {"effective_gradients": run.cost.effective_gradients, "passes": run.cost.passes}
+    elif run.cost:
+        fields["evaluations"] = run.cost.gradients + run.cost.losses
     if run.kind == "pde":
         fields = {"problem": run.problem["name"], **fields}
     elif run.kind == "fit":

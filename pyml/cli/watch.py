@@ -4,6 +4,7 @@ import signal
 import sys
 import threading
 from contextlib import ExitStack
+from math import isnan
 from typing import TYPE_CHECKING, Self
 
 from pyml.io.files import PathLike
@@ -46,10 +47,9 @@ class Watch:
 
     def __call__(self, progress: "Progress") -> bool:
         if self._line:
-            self._line.update(
-                f"{self._label}  iteration {progress.iteration}  loss {progress.loss:.6e}  "
-                f"gradient {progress.gradient_norm:.2e}"
-            )
+            figures = {"loss": progress.loss, "gradient": progress.gradient_norm}
+            known = "".join(f"  {name} {value:.3e}" for name, value in figures.items() if not isnan(value))
+            self._line.update(f"{self._label}  iteration {progress.iteration}{known}")
         if self._checkpoint:
             self._checkpoint(progress)
         return self._stop

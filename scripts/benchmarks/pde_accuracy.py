@@ -1,8 +1,8 @@
 """Accuracy of `pyml pde solve` with the method auto.
 
 Each row is the worst error and the longest time of five seeds, with default settings. Rows of the paper's
-tables give the RMSE, and the others the relative L2 error. A problem that cannot reach ten digits would use
-the whole default 60 s, so such rows state a shorter time limit; `--full` lifts it. Words on the command
+tables give the RMSE, and the others the relative L2 error. A problem that cannot reach ten digits may use
+the whole default 60 s, so some rows state a shorter time limit; `--full` lifts it. Words on the command
 line pick rows.
 """
 
@@ -32,10 +32,10 @@ def cases() -> Iterator[tuple[str, problems.Case, float, float | None]]:
     waves = problems.on_a_line("u_xx + (40*pi)^2*u", 1, "u = 1", "u_n = 40*pi", "sin(40*pi*x) + cos(40*pi*x)")
     yield "Helmholtz, 20 wavelengths", waves, 1e-8, None
     yield "Pentagon, Neumann on two sides", problems.pentagon(), 1e-8, None
-    yield "5-D Poisson, sum of sines", problems.five_dimensions("sin(pi/2*{})", " + "), 1e-4, 0.7
+    yield "5-D Poisson, sum of sines", problems.five_dimensions("sin(pi/2*{})", " + "), 1e-4, None
     yield "5-D Poisson, product of sines", problems.five_dimensions("sin(pi*{})", "*"), 1e-4, None
     yield "5-D Poisson, Gaussian", problems.five_dimensions("{}^2", " + ", "exp(-({})/2)"), 1e-4, 1.5
-    yield "Poisson–Boltzmann, four holes", problems.poisson_boltzmann(), 5e-3, 5
+    yield "Poisson–Boltzmann, four holes", problems.poisson_boltzmann(), 5e-3, None
     yield "Burgers", problems.burgers(), 2e-2, 12
 
 

@@ -100,7 +100,7 @@ def test_a_model_of_format_version_1_still_predicts(write, run_json):
     # It was fitted to the sizes 1.5, none, 4 and 0.5, with the colours red, blue, red and blue.
     peer = reference([[1.5, 0, 1], [2, 1, 0], [4, 0, 1], [0.5, 1, 0]], ["no", "yes", "yes", "no"])
     fields = run_json(
-        "predict", Path(__file__).with_name("model-v1.h5"), write("colour,size\nred,\nblue,3\n")
+        "predict", Path(__file__).parents[1] / "io/fixtures/v1-fit.h5", write("colour,size\nred,\nblue,3\n")
     )
     np.testing.assert_allclose(fields["probabilities"], peer.predict_proba([[2, 0, 1], [3, 1, 0]]), atol=1e-4)
 

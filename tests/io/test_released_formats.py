@@ -1,0 +1,44 @@
+"""Files written by each released format version. They are never regenerated."""
+
+import json
+import shutil
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+
+import pyml
+
+FIXTURES = Path(__file__).with_name("fixtures")
+
+
+@pytest.mark.parametrize("path", sorted(FIXTURES.glob("*.h5")), ids=lambda path: path.name)
+def test_a_released_file_opens_whole(path, cli):
+    run = pyml.load_run(path)
+    with h5py.File(path) as file:
+        np.testing.assert_array_equal(run.x, file["weights"])
+        assert set(run.trace) == set(file["trace"])
+        np.testing.assert_array_equal(run.trace["loss"], file["trace/loss"])
+    assert json.loads(cli("show", path, "--json").stdout)["method"] == run.method
+
+
+def test_a_released_solution_evaluates():
+    # It solves -u_xx = pi^2 sin(pi x) on [0, 1], with u = 0 at both ends.
+    u = pyml.pde.Solution.from_run(pyml.load_run(FIXTURES / "v1-pde-auto.h5"))
+    x = np.linspace(0, 1, 7)
+    np.testing.assert_allclose(u(x[:, None]), np.sin(np.pi * x), atol=1e-10)
+
+
+def test_a_released_pde_checkpoint_resumes(tmp_path, cli):
+    path = shutil.copy(FIXTURES / "v1-pde-mlm.h5", tmp_path)
+    assert pyml.load_run(path).status == "interrupted"
+    assert cli("resume", path).exit_code == 0
+    assert pyml.load_run(path).info["rmse"] < 1e-3
+
+
+def test_a_released_finite_sum_checkpoint_resumes():
+    X, y = np.vander(np.linspace(-1, 1, 20), 3), np.cos(np.arange(20))
+    objective = pyml.objectives.linear_least_squares(X, y, l2=0.1)
+    run = pyml.minimize(objective, resume=pyml.load_run(FIXTURES / "v1-svrg.h5"), max_iterations=1000)
+    np.testing.assert_allclose(run.x, np.linalg.solve(X.T @ X + 2 * np.eye(3), X.T @ y), atol=2e-4)
