@@ -158,15 +158,19 @@ def _texts(frame: pl.DataFrame) -> list[pl.Series]:
 
 def _rows_of(frame: pl.DataFrame, texts: list[str]) -> Indices:
     """The rows whose trimmed cells are ``texts``. Each column sifts what those before it have left."""
+    pairs = sorted(zip(frame, texts, strict=True), key=lambda pair: pair[0].dtype == pl.String)
+    # A column of numbers can match only where it is empty, which rules out most tables at once.
+    if any(column.dtype != pl.String and (text or not column.has_nulls()) for column, text in pairs):
+        return np.arange(0)
     rows = np.arange(frame.height)
-    for column, text in sorted(zip(frame, texts, strict=True), key=lambda pair: pair[0].dtype == pl.String):
+    for column, text in pairs:
         if not len(rows):
             break
         cells = column if len(rows) == frame.height else column.gather(rows)
         if cells.dtype == pl.String:
             same = cells.str.strip_chars().fill_null("") == text
         else:
-            same = cells.is_null() & (not text)
+            same = cells.is_null()
         rows = rows[same.to_numpy()]
     return rows
 
