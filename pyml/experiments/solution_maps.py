@@ -63,8 +63,9 @@ def _section(problem: Problem) -> tuple[Array, list[int], str]:
 
 
 def _decades(values: Array) -> LogNorm:
-    """A logarithmic scale over the top four decades."""
-    top = values[np.isfinite(values)].max(initial=1e-300)
+    """A logarithmic scale over the top four decades, which a few points at singular corners do not set."""
+    finite = values[np.isfinite(values)]
+    top = max(float(np.quantile(finite, 0.999)) if finite.size else 0.0, 1e-300)
     return LogNorm(top * 1e-4, top, clip=True)
 
 

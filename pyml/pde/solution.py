@@ -13,9 +13,13 @@ from pyml.core.types import Array, Tree
 from pyml.pde.catalogue import PaperProblem
 from pyml.pde.collocation import Derivative
 from pyml.pde.expression import compile_residual
-from pyml.pde.model import Model
+from pyml.pde.model import Frame, Model
 from pyml.pde.problem import Problem
 from pyml.pde.tables import as_numbers
+
+# In units of the domain's extent: the slope of an input that marks a pole, and how far to step from one.
+_AT_POLE = 1e8
+_STEP_ASIDE = 3e-5
 
 
 @dataclass(kw_only=True)
@@ -78,7 +82,22 @@ class Solution(Result):
     def _derivatives(self, points: ArrayLike, derivatives: Sequence[Derivative]) -> Array:
         rows, shape = _as_rows(points, self.pde.dimension)
         model = Model.from_description(self.problem["network"], self.x)
+        if any(derivatives) and len(model.frame.charts) > 1:
+            rows = self._off_corners(model.frame, rows)
         return model.derivatives(rows, derivatives).T.reshape(*shape, len(derivatives))
+
+    def _off_corners(self, frame: Frame, rows: Array) -> Array:
+        """Move points off the poles of polar inputs, where the least error in u has an unbounded slope."""
+        extent, moved = np.ptp(self.pde.domain.bounds, axis=1), rows.copy()
+        with np.errstate(all="ignore"):
+            steepest = (np.abs(frame.slopes(rows)).max(axis=2).T * extent).max(axis=1)
+        directions = np.random.default_rng(0).standard_normal((256, len(extent)))
+        steps = _STEP_ASIDE * extent * directions / np.linalg.norm(directions, axis=1, keepdims=True)
+        for row in np.flatnonzero(steepest > _AT_POLE):
+            around = rows[row] + steps
+            if (inside := self.pde.covers(around)).any():
+                moved[row] = around[inside].mean(axis=0)
+        return moved
 
 
 def _as_rows(points: ArrayLike, dimension: int) -> tuple[Array, tuple[int, ...]]:

@@ -1,4 +1,6 @@
-"""Levenberg–Marquardt in Julia, warm, with start-up in a row of its own. The kernel rows time one residual
+"""Levenberg–Marquardt in Julia.
+
+Times are warm, with start-up in a row of its own. The kernel rows time one residual
 and Jacobian of 2-D Poisson on 4096 points and 1024 neurons, output allocation included, against the NumPy
 backend; one is timed inside Julia, where training uses it, and one with the 134 MB sent back to Python. The
 other rows time LM from Python, with the direct step and a first step that is nearly Gauss–Newton's, as

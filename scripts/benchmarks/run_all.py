@@ -10,12 +10,26 @@ import os
 import platform
 import subprocess
 import sys
+import textwrap
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 
 import psutil
 from harness import RESULTS, ROOT
 
+NAMES = (
+    "pde_accuracy",
+    "pde_speed",
+    "levenberg_marquardt",
+    "logistic_speed",
+    "logistic_kernels",
+    "epochs",
+    "mice_speed",
+    "reading",
+    "streaming",
+    "cluster_speed",
+    "startup",
+)
 PACKAGES = (
     "numpy",
     "scipy",
@@ -33,17 +47,15 @@ INTRODUCTION = """# Benchmarks
 
 `scripts/benchmark` writes this page. Each figure is a ratio to a peer in the same run, with nothing else
 running. It needs `PYML_DATA` to name a folder of [reference data](architecture.md#reference-data).
+
+On a small virtual machine, threaded times vary by up to a factor of two between runs, so a ratio close to its
+target can fall on either side.
 """
 
 
 def benchmarks() -> dict[str, Path]:
-    """The scripts in this folder that report rows."""
-    scripts = sorted(Path(__file__).parent.glob("*.py"))
-    return {
-        script.stem: script
-        for script in scripts
-        if script.stem != "run_all" and '__name__ == "__main__"' in script.read_text()
-    }
+    """The scripts that report rows, in the order of the page."""
+    return {name: Path(__file__).with_name(f"{name}.py") for name in NAMES}
 
 
 def table(header: list[str], rows: list[list[str]]) -> str:
@@ -90,7 +102,7 @@ def machine() -> str:
         ["Python's BLAS", "; ".join(sorted(blas))],
         [
             "Julia",
-            ", ".join(f"{name} {julia[name]}" for name in ("julia_version", "route", "threads", "blas")),
+            "{julia_version}, {route} route, {threads} threads, {blas}".format(**julia),
         ],
         ["packages", ", ".join(map(installed, PACKAGES))],
     ]
@@ -102,9 +114,10 @@ def section(script: Path) -> str:
     title, _, method = (ast.get_docstring(ast.parse(script.read_text())) or "").partition("\n\n")
     rows = json.loads((RESULTS / f"{script.stem}.json").read_text())
     header = [name for name in rows[0] if any(row[name] for row in rows)]
+    text = f"`scripts/benchmark {script.stem}`. {method.replace('``', '`')}"
     parts = [
         f"## {' '.join(title.split()).rstrip('.')}",
-        f"`scripts/benchmark {script.stem}`. {method.replace('``', '`')}".strip(),
+        textwrap.fill(text, 116, break_long_words=False, break_on_hyphens=False),
         table(header, [[row[name] for name in header] for row in rows]),
     ]
     return "\n\n".join(parts)

@@ -161,6 +161,17 @@ def test_a_reentrant_corner():
     assert abs(solved(problem, 1e-4, tol=1e-2)([0, 0])) < 1e-2
 
 
+def test_the_gradient_is_sound_at_a_singular_corner():
+    # The torsion of a square: u vanishes along both sides of a corner, so its gradient is zero there.
+    problem = Problem(
+        variables=["x", "y"], equation="-laplace(u) = 1", domain=SQUARE, boundary=[("all", "u = 0")]
+    )
+    solution = solve(problem, tol=1e-5)
+    assert len(solution.problem["network"]["inputs"]) > 1
+    assert solution([0.5, 0.5]) == pytest.approx(0.0736713533, abs=1e-7)
+    np.testing.assert_allclose(solution.gradient([[0, 0], [1, 0], [1, 1]]), 0, atol=0.02)
+
+
 def test_a_layer_along_a_circle_is_found_by_training(manufactured):
     problem = manufactured("xy", "laplace(u)", "tanh(30*((x - 0.4)^2 + (y - 0.5)^2 - 0.1))", SQUARE)
     solution = solved(problem, 1e-2, tol=1e-2, neurons=350)

@@ -167,10 +167,7 @@ def _rows_of(frame: pl.DataFrame, texts: list[str]) -> Indices:
         if not len(rows):
             break
         cells = column if len(rows) == frame.height else column.gather(rows)
-        if cells.dtype == pl.String:
-            same = cells.str.strip_chars().fill_null("") == text
-        else:
-            same = cells.is_null()
+        same = cells.str.strip_chars().fill_null("") == text if cells.dtype == pl.String else cells.is_null()
         rows = rows[same.to_numpy()]
     return rows
 
