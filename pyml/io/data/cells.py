@@ -30,7 +30,7 @@ class Cells:
         """Split up a column of text or numbers."""
         if column.dtype == pl.String:
             column = column.fill_null(EMPTY) if column.has_nulls() else column
-            spellings = column.unique()
+            spellings = column.unique().sort()
             positions = column.cast(pl.Enum(spellings)).to_physical().to_numpy().astype(np.intp)
             texts = spellings.to_list()
         else:

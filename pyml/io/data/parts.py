@@ -211,7 +211,7 @@ def _with_mark(cells: pl.Series, mark: str) -> pl.Series:
     if rows.is_empty():
         return values
     others = cells.gather(rows)
-    distinct = others.unique()
+    distinct = others.unique(maintain_order=True)
     return values.scatter(rows, others.replace_strict(distinct, parse_numbers(distinct, mark)))
 
 

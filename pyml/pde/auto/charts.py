@@ -54,10 +54,6 @@ class Atlas:
             else np.full(len(self._plane), self.half_width[self._plane].max())
         )
 
-    def normalised(self, rows: Array) -> Array:
-        """ξ at ``rows``."""
-        return (rows[:, : len(self.center)] - self.center) / self.half_width
-
     @cached_property
     def metric(self) -> Array:
         """Factors such that ``Σ metric ξ²`` is a squared length in space; none if space is a line."""
