@@ -34,7 +34,7 @@ class Patch:
 
 
 class Atlas:
-    """The charts of one problem."""
+    """The charts of one problem. ξ stands for its variables, each mapped to [-1, 1]."""
 
     def __init__(self, problem: Problem) -> None:
         variables, domain, self._equation = problem.variables, problem.domain, problem.constraints[0].residual
