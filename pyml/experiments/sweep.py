@@ -12,6 +12,7 @@ import numpy as np
 
 import pyml
 from pyml.core.errors import InputError, check_count
+from pyml.core.machine import core_count
 from pyml.core.result import Result
 from pyml.core.status import Status
 from pyml.core.types import Tree
@@ -95,7 +96,7 @@ class Sweep:
     ) -> None:
         self.folder = Path(folder)
         self.planned = self.computed = self.reused = self.failed = 0
-        self._size = workers.core_count() if processes is None else check_count("processes", processes)
+        self._size = core_count() if processes is None else check_count("processes", processes)
         self._pool = workers.Processes(self._size)
         self._client = client
         self._report = report

@@ -146,8 +146,3 @@ def _single_threaded() -> Iterator[None]:
         for name in _THREAD_VARIABLES:
             del os.environ[name]
         os.environ.update(before)
-
-
-def core_count() -> int:
-    """The number of cores that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

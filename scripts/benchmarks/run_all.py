@@ -17,6 +17,7 @@ from pathlib import Path
 import psutil
 from harness import RESULTS, ROOT
 
+# The scripts that report rows, in the order of the page.
 NAMES = (
     "pde_accuracy",
     "pde_speed",
@@ -51,11 +52,6 @@ running. It needs `PYML_DATA` to name a folder of [reference data](architecture.
 On a small virtual machine, threaded times vary by up to a factor of two between runs, so a ratio close to its
 target can fall on either side.
 """
-
-
-def benchmarks() -> dict[str, Path]:
-    """The scripts that report rows, in the order of the page."""
-    return {name: Path(__file__).with_name(f"{name}.py") for name in NAMES}
 
 
 def table(header: list[str], rows: list[list[str]]) -> str:
@@ -124,7 +120,7 @@ def section(script: Path) -> str:
 
 
 def main() -> None:
-    scripts = benchmarks()
+    scripts = {name: Path(__file__).with_name(f"{name}.py") for name in NAMES}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(scripts))
     parser.add_argument("--page-only", action="store_true", help="write the page from the recorded rows")
